@@ -1,0 +1,52 @@
+"""Long-time behaviour of stochastic differential equations with the stochastic theta method.
+
+The names in `__all__` are the public API; the subpackages are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stheta.ensemble.lazy import simulate
+    from stheta.ensemble.store import open_ensemble
+    from stheta.errors import InputError, LawError, StoreError
+    from stheta.measures.law import invariant_law
+    from stheta.measures.transport import wasserstein
+    from stheta.model.sde import SDE
+    from stheta.theory.assumptions import check_assumptions
+
+__version__ = "0.1.0"
+__all__ = [
+    "SDE",
+    "InputError",
+    "LawError",
+    "StoreError",
+    "check_assumptions",
+    "invariant_law",
+    "open_ensemble",
+    "simulate",
+    "wasserstein",
+]
+
+# Imported on first use: the numerical libraries take seconds to load.
+_HOMES = {
+    "SDE": "model.sde",
+    "InputError": "errors",
+    "LawError": "errors",
+    "StoreError": "errors",
+    "check_assumptions": "theory.assumptions",
+    "invariant_law": "measures.law",
+    "open_ensemble": "ensemble.store",
+    "simulate": "ensemble.lazy",
+    "wasserstein": "measures.transport",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'stheta' has no attribute {name!r}")
+    return getattr(import_module(f"stheta.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Ensembles of paths: their settings, Dask chunks and stores."""

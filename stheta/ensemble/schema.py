@@ -1,0 +1,83 @@
+"""The variables and attributes of an ensemble, declared once, and how a chunk of them is made."""
+
+import json
+from functools import cache
+from importlib.metadata import version
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import stheta
+from stheta.ensemble.settings import Ensemble
+from stheta.notation import snapped
+from stheta.solver.limits import STATUS_NAMES, TOLERANCE
+
+FORMAT = 1
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: str
+    attrs: dict[str, Any]
+
+
+VARIABLES = {
+    "state": Variable(
+        ("path", "time", "component"),
+        "float64",
+        {"long_name": "state; NaN from a path's failure on"},
+    ),
+    "status": Variable(
+        ("path",),
+        "int8",
+        {
+            "long_name": "how the path ended",
+            "flag_values": list(range(len(STATUS_NAMES))),
+            "flag_meanings": " ".join(STATUS_NAMES),
+        },
+    ),
+    "failed_at": Variable(
+        ("path",), "float64", {"long_name": "first time with no state; NaN for a path that is ok"}
+    ),
+}
+
+
+def shape_of(name: str, ensemble: Ensemble, paths: int) -> tuple[int, ...]:
+    sizes = {"path": paths, "time": len(ensemble.times), "component": ensemble.sde.n}
+    return tuple(sizes[dim] for dim in VARIABLES[name].dims)
+
+
+def coordinates(ensemble: Ensemble) -> dict[str, np.ndarray]:
+    """`path` has none: it would be 0, 1, 2, ... and would grow with the ensemble."""
+    return {"time": np.array(ensemble.times), "component": np.array(ensemble.sde.state, object)}
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = ("numpy", "numba", "llvmlite", "sympy", "dask", "xarray", "zarr")
+    return {"stheta": stheta.__version__, **{name: version(name) for name in libraries}}
+
+
+def provenance(ensemble: Ensemble) -> dict[str, Any]:
+    """Nested records are JSON text, so that the dataset can be saved as netCDF too."""
+    return {
+        "stheta_format": FORMAT,
+        "model": json.dumps(ensemble.sde.to_dict()),
+        **ensemble.settings(),
+        "newton_tolerance": TOLERANCE,
+        "versions": json.dumps(versions()),
+        "key": ensemble.key(),
+    }
+
+
+def compute_chunk(ensemble: Ensemble, index: int) -> dict[str, np.ndarray]:
+    from stheta.solver.kernel import integrate  # Numba is loaded only where paths are computed
+
+    e = ensemble
+    paths = integrate(e.sde, e.x0, e.theta, e.h, e.save_steps, e.paths_of(index), e.seed, e.summands)
+    failed_at = np.full(len(paths.status), np.nan)
+    if (failed := paths.status != 0).any():
+        saved = dict(zip(e.save_steps, e.times, strict=True))
+        steps, which = np.unique(paths.failed_step[failed], return_inverse=True)
+        failed_at[failed] = np.array([saved.get(k, snapped(k * e.h)) for k in steps])[which]
+    return {"state": paths.state, "status": paths.status, "failed_at": failed_at}

@@ -1,0 +1,117 @@
+"""Everything that defines one ensemble."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from stheta.errors import InputError, quoted
+from stheta.files import digest, source_digest
+from stheta.model import values
+from stheta.model.sde import SDE, fingerprint
+from stheta.notation import exact
+
+MAX_PATHS = 4 * 10**9  # a path's number is one 32-bit word of the noise counter
+MAX_CHUNKS = 10**6
+MAX_CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc compresses at once
+STEP_RANGE = (1e-100, 1e9)
+_CHUNK_BYTES = 2**24
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    sde: SDE
+    x0: tuple[float, ...]
+    theta: float
+    h: float
+    times: tuple[float, ...]
+    paths: int
+    seed: int
+    chunk: int
+    summands: int = 1  # the noise is that of a step h / summands, summed
+
+    @property
+    def save_steps(self) -> tuple[int, ...]:
+        return tuple(round(time / self.h) for time in self.times)
+
+    @property
+    def chunks(self) -> int:
+        return math.ceil(self.paths / self.chunk)
+
+    @property
+    def path_steps(self) -> int:
+        return self.paths * round(self.times[-1] / self.h)
+
+    @property
+    def path_bytes(self) -> int:
+        return 8 * len(self.times) * self.sde.n + 9
+
+    def paths_of(self, chunk: int) -> range:
+        return range(chunk * self.chunk, min((chunk + 1) * self.chunk, self.paths))
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "theta": self.theta,
+            "h": self.h,
+            "x0": list(self.x0),
+            "horizon": self.times[-1],
+            "paths": self.paths,
+            "seed": self.seed,
+            "chunk": self.chunk,
+            "noise_summands": self.summands,
+        }
+
+    def key(self) -> str:
+        """Changes just when the stored numbers could."""
+        return digest([fingerprint(self.sde), self.settings(), self.times, simulation_code()])
+
+
+def simulation_code() -> str:
+    return source_digest("model", "solver", "ensemble")
+
+
+def read_theta(value: object) -> float:
+    if not 0 <= (theta := values.real(value)) <= 1:
+        raise InputError(f"{exact(theta)} is outside [0, 1]. Give a value in it, such as 0.75.")
+    return theta
+
+
+def read_step(value: object) -> float:
+    low, high = STEP_RANGE
+    if not low <= (h := values.positive(value)) <= high:
+        raise InputError(f"{exact(h)} is outside [{low:g}, {high:g}]. Rescale time.")
+    return h
+
+
+def read_point(value: object, n: int) -> tuple[float, ...]:
+    """A point; a single number stands for that value in every state."""
+    point = values.each(value, values.real)
+    if not values.is_list(value):
+        point *= n
+    if len(point) != n:
+        raise InputError(
+            f"{quoted(value)} has {len(point)} coordinate(s), but the equation has {n} state(s). "
+            "Give one number for each state."
+        )
+    return tuple(point)
+
+
+def read_paths(value: object) -> int:
+    return values.whole(value, 1, MAX_PATHS)
+
+
+def read_seed(value: object) -> int:
+    return values.whole(value, 0, 2**64 - 1)
+
+
+def read_chunk(value: object, paths: int, numbers_per_path: int) -> int:
+    """Paths in a task. The default is a power of two that keeps a chunk within 16 MB."""
+    if value is None:
+        fitting = max(1, _CHUNK_BYTES // (8 * numbers_per_path))
+        chunk = min(paths, 2 ** (fitting.bit_length() - 1), 16384)
+    else:
+        chunk = min(paths, read_paths(value))
+    if 8 * chunk * numbers_per_path > MAX_CHUNK_BYTES:
+        raise InputError("one chunk would exceed 2 GB. Use a smaller chunk, or save fewer times.")
+    if paths / chunk > MAX_CHUNKS:
+        raise InputError(f"that makes over {MAX_CHUNKS:,} chunks. Use larger ones, or fewer paths.")
+    return chunk

@@ -1,0 +1,1 @@
+"""From formulas to an SDE: parsing, exact derivatives, Stratonovich conversion."""

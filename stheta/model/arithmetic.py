@@ -1,0 +1,112 @@
+"""The operations a formula may use, with the guards that keep SymPy's exact arithmetic small."""
+
+import math
+from collections.abc import Callable
+from decimal import Decimal
+
+import sympy
+
+from stheta.errors import InputError, quoted
+
+MAX_EXPONENT = 1100  # above 1074, so that every power of two in a float can be written
+MAX_BITS = 8192
+_MAX_EXACT_ROOT = 64
+
+
+def number(text: str) -> sympy.Rational:
+    """A decimal literal as the exact fraction that it spells."""
+    _, _, exponent = text.lower().partition("e")
+    if len(text) > 400 or abs(int(exponent or 0)) > 400:
+        raise InputError(f"the number {quoted(text)} is beyond double precision. Rescale it.")
+    return checked(sympy.Rational(*Decimal(text).as_integer_ratio()))
+
+
+def checked(value: sympy.Expr) -> sympy.Expr:
+    """Refuse a result whose constant part is not a real number that a float can hold."""
+    if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+        raise InputError("it divides by zero or is otherwise undefined. Check the parameters.")
+    for factor in (value.as_coeff_Mul()[0], value.as_coeff_Add()[0]):
+        if factor.is_Rational and max(factor.p.bit_length(), factor.q.bit_length()) > MAX_BITS:
+            raise InputError("a number in it has too many digits. Round or rescale it.")
+    for constant in {value.as_coeff_Mul()[0], value} if value.is_number else _constants(value):
+        approximate = complex(constant.evalf(20))
+        if approximate.imag or math.isnan(approximate.real):
+            raise InputError("a part of it is not a real number. Check its roots and logarithms.")
+        if math.isinf(approximate.real) or (approximate == 0 and constant.is_Rational and constant):
+            raise InputError("a number in it is beyond double precision. Rescale it.")
+    return value
+
+
+def _constants(value: sympy.Expr) -> list[sympy.Expr]:
+    """The constant factors of each term: SymPy distributes a number over a sum."""
+    terms = sympy.Add.make_args(value)
+    return [part for term in terms for part in sympy.Mul.make_args(term) if part.is_number]
+
+
+def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    if exponent.is_number:
+        _limit_exponent(exponent)
+        # SymPy factorises the base to take an exact root, which need not end for a long decimal.
+        if exponent.is_Rational and exponent.q > _MAX_EXACT_ROOT:
+            exponent = sympy.Float(exponent, 30)
+    elif base.has(sympy.exp):
+        _limit_logarithms(exponent)
+    result = base**exponent
+    for factor in sympy.Mul.make_args(result):
+        if factor.is_Pow and factor.exp.is_number:
+            _limit_exponent(factor.exp)
+    return checked(result)
+
+
+def _limit_exponent(exponent: sympy.Expr) -> None:
+    if abs(float(exponent)) > MAX_EXPONENT:
+        raise InputError(f"an exponent is larger than {MAX_EXPONENT}. Use a smaller one.")
+
+
+def _limit_logarithms(argument: sympy.Expr) -> None:
+    """SymPy rewrites exp(c log a) as a^c, so c is an exponent too."""
+    for term in argument.atoms(sympy.Mul):
+        if any(isinstance(factor, sympy.log) for factor in term.args):
+            _limit_exponent(term.as_coeff_Mul()[0])
+
+
+def _exp(argument: sympy.Expr) -> sympy.Expr:
+    _limit_logarithms(argument)
+    if any(term.as_coeff_Mul()[0].as_numer_denom()[1] > _MAX_EXACT_ROOT
+           for term in sympy.Add.make_args(argument) if term.has(sympy.log)):  # fmt: skip
+        argument = argument.evalf(30)
+    return sympy.exp(argument)
+
+
+UNARY: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
+    "abs": sympy.Abs,
+    "sign": sympy.sign,
+    "sqrt": sympy.sqrt,
+    "exp": _exp,
+    "log": sympy.log,
+    "ln": sympy.log,
+    "log2": lambda x: sympy.log(x) / sympy.log(2),
+    "log10": lambda x: sympy.log(x) / sympy.log(10),
+    "erf": sympy.erf,
+    **{name: getattr(sympy, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{
+        prefix + name: getattr(sympy, f"a{name}")
+        for prefix in ("a", "arc")
+        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+    },
+}
+VARIADIC = {"min": sympy.Min, "max": sympy.Max}
+FUNCTIONS = (*UNARY, *VARIADIC)
+
+
+def call(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
+    if name in UNARY:
+        if len(arguments) != 1:
+            raise InputError(f"{name} takes one argument. Write decimals with a point, as in 0.5.")
+        return checked(UNARY[name](arguments[0]))
+    if not 2 <= len(arguments) <= 100:
+        raise InputError(f"{name} takes from 2 to 100 arguments, separated by commas.")
+    if all(argument.is_number for argument in arguments):
+        return (min if name == "min" else max)(arguments, key=float)
+    # Evaluating compares every pair of arguments symbolically, which is slow and gains nothing.
+    return VARIADIC[name](*arguments, evaluate=False)

@@ -1,0 +1,51 @@
+"""How numbers and points are written, the same in folder names, tables and sentences."""
+
+import math
+from collections.abc import Sequence
+
+
+def exact(value: float) -> str:
+    """The shortest text that reads back as this float, with no trailing '.0'."""
+    return repr(float(value)).removesuffix(".0")
+
+
+def point(x: Sequence[float]) -> str:
+    return exact(x[0]) if len(x) == 1 else f"[{', '.join(map(exact, x))}]"
+
+
+def brief_point(text: str) -> str:
+    """A written point, cut to fit a label or a sentence."""
+    return text if len(text) <= 24 else f"{text[:18].rsplit(',', 1)[0]}, …]"
+
+
+def snapped(value: float) -> float:
+    """A product of decimals without its rounding: 0.30000000000000004 is 0.3."""
+    return float(f"{value:.15g}")
+
+
+def step(h: float) -> str:
+    """A step size, as a power of two where it is a small one."""
+    mantissa, exponent = math.frexp(h)
+    return f"2^{exponent - 1}" if mantissa == 0.5 and h < 0.2 else f"{h:.6g}"
+
+
+def interval(value: float, low: float, high: float) -> str:
+    """A value with its limits, to the digits that the limits support."""
+    width = high - low
+    digits = 3
+    if math.isfinite(width) and width > 0 and value:
+        digits = min(10, max(3, math.ceil(math.log10(abs(value) / width + 1)) + 2))
+    return f"{value:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
+
+
+def size(count: float) -> str:
+    """A number of bytes."""
+    for unit in ("kB", "MB", "GB", "TB"):
+        count /= 1000
+        if count < 999.5:
+            break
+    return f"{count:.3g} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

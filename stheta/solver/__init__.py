@@ -1,0 +1,1 @@
+"""Brownian paths and the theta step, compiled: arrays in, arrays out."""

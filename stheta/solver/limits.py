@@ -1,0 +1,13 @@
+"""The solver's fixed numbers, in a module that is quick to import."""
+
+BLOCK = 32  # paths that advance together
+
+# The step's equation y - θh b(y) = c is solved when, in every component,
+#     |y - θh b(y) - c| <= TOLERANCE (|y| + |c|) + ROUNDING θh (running error bound of b).
+# Under monotonicity the error in y is at most the residual.
+TOLERANCE = 1e-12
+ROUNDING = 4 * 2.0**-52
+UNDERFLOW = 1e-300  # residuals below it are lost among the subnormal numbers
+
+FINE, OVERFLOW, NO_ROOT, LEFT_DOMAIN = range(4)
+STATUS_NAMES = ("ok", "overflow", "no_root", "left_domain")

@@ -1,0 +1,102 @@
+"""Compiles with Numba, and caches the result on disk under a name that says what it holds.
+
+Numba's own cache key sees only the file that defines a function, and its index can mix up entries
+that two processes add at once. With one name for each equation, source and processor, an index only
+ever has one entry. NUMBA_CACHE_DIR chooses the folder.
+"""
+
+import hashlib
+import types as python_types
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+from stheta.files import source_digest
+from stheta.solver.lanes import REAL, WORD, Simd
+
+_POINTER = types.CPointer(types.float64)
+_ROUTINE = types.int64(_POINTER, _POINTER, _POINTER, types.int64)
+
+
+@cache
+def processor_features() -> str:
+    return numba.config.CPU_FEATURES or get_host_cpu_features()
+
+
+def _renamed(function: Callable[..., Any], identity: str, **names: Any) -> Any:
+    target = (numba.config.CPU_NAME, processor_features(), numba.__version__)
+    text = repr((identity, source_digest("model", "solver"), target))
+    copy = python_types.FunctionType(function.__code__, {**function.__globals__, **names})
+    copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
+    return copy
+
+
+def compile_function(function: Callable[..., Any]) -> Any:
+    return _cached(numba.njit, nogil=True, error_model="numpy")(_renamed(function, ""))
+
+
+def _cached(decorator: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
+    def compile_(function: Any) -> Any:
+        try:
+            return decorator(*signature, cache=True, **options)(function)
+        except (RuntimeError, OSError):  # no folder to cache in: compile for this process only
+            return decorator(*signature, **options)(function)
+
+    return compile_
+
+
+_body: Any = None  # each routine gets its own, in a copy of these globals
+
+
+def _routine(first: Any, second: Any, third: Any, count: int) -> int:
+    return _body(first, second, third, count)
+
+
+def compile_routine(emit: Callable[..., Any], width: int, identity: str) -> Any:
+    """A C function of three float pointers and a count, whose body `emit` writes.
+
+    The driver calls routines by address, so it is compiled once for all equations.
+    """
+
+    @intrinsic
+    def body(_: Any, first: Any, second: Any, third: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            # A function of its own, so that the body may return early.
+            name = builder.module.get_unique_name("body")
+            function = ir.Function(builder.module, _routine_type(), name)
+            function.linkage = "internal"
+            inner = ir.IRBuilder(function.append_basic_block())
+            inner.ret(emit(Simd(inner, width), *function.args))
+            return builder.call(function, arguments)
+
+        return _ROUTINE, generate
+
+    return _cached(numba.cfunc, _ROUTINE)(_renamed(_routine, f"{identity} {width}", _body=body))
+
+
+def _routine_type() -> Any:
+    return ir.FunctionType(WORD, [*[REAL.as_pointer()] * 3, WORD])
+
+
+@intrinsic
+def _call(_: Any, address: Any, arrays: Any, offsets: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, arrays, offsets, count = arguments
+        pointers = []
+        for i, array_type in enumerate(signature.args[1]):
+            view = context.make_array(array_type)(context, builder, builder.extract_value(arrays, i))
+            pointers.append(builder.gep(view.data, [builder.extract_value(offsets, i)]))
+        function = builder.inttoptr(address, _routine_type().as_pointer())
+        return builder.call(function, [*pointers, count])
+
+    return types.int64(types.int64, arrays, types.UniTuple(types.int64, 3), types.int64), generate
+
+
+# call_routine(address, three arrays, an offset into each, count), for use in compiled code.
+call_routine: Any = _call

@@ -1,0 +1,213 @@
+"""Checks a study file key by key, and says where it is wrong."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from stheta.ensemble import settings, times
+from stheta.errors import InputError, at, did_you_mean, quoted
+from stheta.files import BUNDLE
+from stheta.model import values
+from stheta.model.formula import as_text
+from stheta.model.sde import SDE
+from stheta.notation import exact, size, snapped
+from stheta.study.document import DECIMAL_COMMA, MAX_FILE_BYTES, Document, decode
+from stheta.study.settings import Point, Study
+
+T = TypeVar("T")
+
+STUDIES = BUNDLE / "workflow" / "studies"
+MAX_VALUES = 100  # of theta, h, x0 or p, and observables
+MAX_CELLS = 5000
+MAX_PATH_STEPS = 10**16
+MAX_DISK_BYTES = 10**14
+
+_REQUIRED = ("model", "theta", "h", "x0", "horizon", "paths")
+_OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figures")
+_MODEL_REQUIRED = ("state", "drift", "diffusion")
+_MODEL_OPTIONAL = ("parameters", "calculus", "constants")
+_OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in STUDIES.glob("*.yaml"))
+
+
+def load(file_or_name: str | Path) -> Study:
+    """The study in a file, or the bundled one of that name."""
+    path = Path(file_or_name)
+    if not path.is_file() and str(file_or_name) in bundled_names():
+        path = STUDIES / f"{file_or_name}.yaml"
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        nearby = [str(other) for other in path.parent.glob("*.y*ml")]
+        hint = did_you_mean(str(path), [*nearby, *bundled_names()])
+        raise InputError(f"{path}: cannot read this study ({error.strerror}). {hint}") from None
+    # A stem of dots alone would make the default output folder someone else's.
+    return parse_study(content, path.stem if path.stem.strip(".") else "study", str(path))
+
+
+def parse_study(content: bytes, name: str, origin: str) -> Study:
+    document = Document("")
+    try:
+        document = Document(decode(content))
+        return _read(document, name)
+    except InputError as error:
+        line = document.line_of(error.place)
+        raise InputError(f"{origin}{f', line {line}' if line else ''}: {error}") from None
+
+
+def _keys(value: object, required: tuple[str, ...], optional: tuple[str, ...]) -> dict[str, Any]:
+    known = (*required, *optional)
+
+    def read_key(key: str) -> str:
+        word = values.plain(key).lower()
+        if _OTHER_WORDS.get(word) in known:
+            raise InputError(f"{quoted(key)} is not known. Did you mean '{_OTHER_WORDS[word]}'?")
+        if word not in known and word in (*_MODEL_REQUIRED, *_MODEL_OPTIONAL):
+            raise InputError("this key belongs under 'model'. Indent it there.")
+        return values.choice("theta" if word == "θ" else key, known)
+
+    found = values.mapping(value, read_key)
+    if missing := [key for key in required if found.get(key) is None]:
+        raise InputError(
+            f"no value is given for {', '.join(missing)}. Add it; `stheta init` writes an example."
+        )
+    return {key: item for key, item in found.items() if item is not None}
+
+
+def _distinct(value: object, read: Callable[[Any], T], advice: str = "Keep one.") -> list[T]:
+    if len(values.as_list(value)) > MAX_VALUES:
+        raise InputError(f"there are more than {MAX_VALUES} values. Give fewer.")
+    items = values.each(value, read)
+    for index, item in enumerate(items):
+        if any(np.allclose(item, other, rtol=1e-12, atol=0) for other in items[:index]):  # type: ignore[arg-type]
+            raise InputError(f"the same value is given twice. {advice}", (index,))
+    return items
+
+
+def _read(document: Document, name: str) -> Study:
+    keys = _keys(document.read(), _REQUIRED, _OPTIONAL)
+    with at("model"):
+        sde = SDE(**_keys(keys["model"], _MODEL_REQUIRED, _MODEL_OPTIONAL))
+    for place in document.tight_pairs:
+        if sde.n == 1 or str(place[0]).lower() not in ("x0", "model"):
+            raise InputError(DECIMAL_COMMA, place)
+    with at("theta"):
+        thetas = sorted(_distinct(keys["theta"], settings.read_theta))
+    with at("h"):
+        steps = sorted(_distinct(keys["h"], settings.read_step), reverse=True)
+    with at("x0"):
+        starts = _read_starts(keys["x0"], sde.n)
+    with at("horizon"):
+        horizon = times.on_grid(values.positive(keys["horizon"]), steps)
+    with at("save_at"):
+        saved = times.saved_times(keys.get("save_at"), horizon, steps)
+    with at("paths"):
+        paths = settings.read_paths(keys["paths"])
+    with at("seed"):
+        seed = settings.read_seed(keys.get("seed", 0))
+    with at("chunk"):
+        chunk = settings.read_chunk(keys.get("chunk"), paths, len(saved) * sde.n)
+    with at("p"):
+        powers = sorted(_distinct(keys.get("p", 0.5), values.power))
+    with at("reference" if "reference" in keys else "h"):
+        reference = _read_reference(keys.get("reference"), steps, horizon)
+    with at("observables"):
+        observables = _read_observables(keys.get("observables"), sde)
+    with at("figures"):
+        figures = _read_figures(keys.get("figures"), saved)
+    grid = (tuple(thetas), tuple(steps), tuple(starts), saved, paths, seed, chunk, tuple(powers))
+    study = Study(name, document.text, sde, *grid, *reference, observables, *figures)
+    _limit_size(study)
+    return study
+
+
+def _read_starts(value: object, n: int) -> list[Point]:
+    items = values.as_list(value)
+    if n > 1 and not any(map(values.is_list, items)):
+        try:
+            return [settings.read_point(value, n)]
+        except InputError as error:
+            error.cause += " Several starts are a list of points: [[5, 5], [-5, 0]]."
+            raise
+    if n > 1 and not all(map(values.is_list, items)):
+        raise InputError("it mixes numbers and points. Write each start as a list: [[5, 5]].")
+    advice = "With one state, each number is a start of its own." if n == 1 else "Keep one."
+    return _distinct(value, lambda item: settings.read_point(item, n), advice)
+
+
+def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[float | None, float]:
+    switched_off = isinstance(value, str) and value.lower() in ("none", "no", "off", "false")
+    if switched_off or (value is None and len(steps) < 3):
+        return None, 1.0
+    keys = _keys({"h": value} if isinstance(value, str) else value, (), ("h", "theta"))
+    with at("theta"):
+        theta = settings.read_theta(keys.get("theta", 1))
+    with at("h"):
+        step = settings.read_step(keys.get("h", steps[-1] / 16))
+    times.on_grid(horizon, [min(step, *steps)] if horizon / step > times.MAX_STEPS else steps)
+    for h in steps:
+        if not times.is_multiple(h, step):
+            divisor = times.common_divisor(steps)
+            parts = max(1, int(divisor / step))
+            fits = " or ".join(exact(snapped(divisor / k)) for k in (parts, parts + 1))
+            raise InputError(
+                f"h = {exact(h)} is not a whole multiple of the reference step {exact(step)}, so "
+                f"they cannot share their noise. Set the reference's h to {fits}."
+            )
+    return step, theta
+
+
+def _read_observables(value: object, sde: SDE) -> dict[str, str]:
+    def read_name(name: str) -> str:
+        if not name.strip() or len(name) > 100 or not name.isprintable():
+            raise InputError("a name takes from 1 to 100 printable characters.")
+        return name
+
+    observables = values.mapping(value, read_name)
+    if len(observables) > MAX_VALUES:
+        raise InputError(f"there are more than {MAX_VALUES} observables. Give fewer.")
+    for name, formula in observables.items():
+        with at(name):
+            sde.expression(formula)
+    return {name: as_text(formula) for name, formula in sorted(observables.items())}
+
+
+def _read_figures(value: object, saved: tuple[float, ...]) -> tuple[tuple[float, ...], float]:
+    def read_time(item: object) -> float:
+        time = values.positive(item)
+        nearest = min(saved[1:], key=lambda other: abs(other - time))
+        if abs(nearest - time) > 1e-12 * time:
+            raise InputError(f"{exact(time)} is not saved. Add it to save_at, or use {nearest:g}.")
+        return nearest
+
+    keys = _keys(value, (), ("times", "compare_at"))
+    spread_out = np.unique(np.geomspace(1, len(saved) - 1, 4).round().astype(int))
+    with at("times"):
+        shown = _distinct(keys.get("times", [saved[index] for index in spread_out]), read_time)
+        if len(shown) > 6:
+            raise InputError("a figure shows at most 6 times. Give fewer.")
+    with at("compare_at"):
+        return tuple(sorted(shown)), read_time(keys.get("compare_at", saved[-1]))
+
+
+def _limit_size(study: Study) -> None:
+    if (cells := len(study.thetas) * len(study.steps) * len(study.starts)) > MAX_CELLS:
+        raise InputError(f"theta, h and x0 make {cells:,} cells, over {MAX_CELLS:,}. Give fewer.")
+    if (work := study.path_steps()) > MAX_PATH_STEPS:
+        raise InputError(
+            f"the study takes {work:.1e} path-steps, over the limit of {MAX_PATH_STEPS:.0e}. "
+            "Use fewer paths, larger steps or a shorter horizon.",
+            ("paths",),
+        )
+    if (disk := study.disk_bytes()) > MAX_DISK_BYTES:
+        raise InputError(
+            f"the study would store {size(disk)}, over the limit of {size(MAX_DISK_BYTES)}. "
+            "Use fewer paths, or save fewer times.",
+            ("paths",),
+        )

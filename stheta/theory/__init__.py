@@ -1,0 +1,1 @@
+"""The assumptions of the theory, its explicit bounds, and the verdicts."""
