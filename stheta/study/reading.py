@@ -21,6 +21,7 @@ T = TypeVar("T")
 STUDIES = BUNDLE / "workflow" / "studies"
 MAX_VALUES = 100  # of theta, h, x0 or p, and observables
 MAX_CELLS = 5000
+MAX_TABLE_ROWS = 2_000_000
 MAX_PATH_STEPS = 10**16
 MAX_DISK_BYTES = 10**14
 
@@ -199,6 +200,12 @@ def _read_figures(value: object, saved: tuple[float, ...]) -> tuple[tuple[float,
 def _limit_size(study: Study) -> None:
     if (cells := len(study.thetas) * len(study.steps) * len(study.starts)) > MAX_CELLS:
         raise InputError(f"theta, h and x0 make {cells:,} cells, over {MAX_CELLS:,}. Give fewer.")
+    if (rows := cells * len(study.times) * study.sde.n) > MAX_TABLE_ROWS:
+        raise InputError(
+            f"cells, saved times and states make {rows:,} rows of moments, over "
+            f"{MAX_TABLE_ROWS:,}. Save fewer times.",
+            ("save_at",),
+        )
     if (work := study.path_steps()) > MAX_PATH_STEPS:
         raise InputError(
             f"the study takes {work:.1e} path-steps, over the limit of {MAX_PATH_STEPS:.0e}. "

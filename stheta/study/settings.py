@@ -1,7 +1,7 @@
 """A study: an equation, and the grid of ensembles to run for it."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import combinations, pairwise, product
 
 from stheta import notation
 from stheta.ensemble.settings import Ensemble
@@ -50,6 +50,10 @@ class Study:
 
     def references(self) -> list[Ensemble]:
         return [self.reference(x0) for x0 in self.starts] if self.reference_step else []
+
+    def start_pairs(self) -> list[tuple[Point, Point]]:
+        """The starts to compare: every pair of up to five, else each with the next."""
+        return list(combinations(self.starts, 2) if len(self.starts) <= 5 else pairwise(self.starts))
 
     def path_steps(self) -> int:
         return sum(ensemble.path_steps for ensemble in self.cells() + self.references())

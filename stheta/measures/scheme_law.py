@@ -1,0 +1,183 @@
+"""The stationary law of the theta method for a scalar equation, without sampling.
+
+Given X, G(X') = X' - θh b(X') is Gaussian with mean X + (1 - θ)h b(X) and variance h σ(X)². The law
+is the fixed point of that kernel under the trapezoid rule, on nodes spaced smoothly in step with
+the kernel's width, which converges faster than any power of the spacing.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.special import ndtr
+
+from stheta.errors import LawError
+from stheta.measures.exact_law import ExactLaw
+from stheta.measures.scalar import SCAN, bisected, integrals
+
+MAX_LEAK = 1e-7  # of the mass, in the time that the noise takes to cross the law's bulk
+_MAX_NODES = 60_000
+_MAX_ENTRIES = 12_000_000
+_BASE_NODES = 500
+_REACH = 8.5  # standard deviations of the kernel
+
+
+class GridLaw(NamedTuple):
+    x: np.ndarray
+    weight: np.ndarray
+    mass: np.ndarray
+    leak: float
+
+
+class SchemeLaw:
+    def __init__(self, exact: ExactLaw, theta: float, h: float) -> None:
+        self.exact, self.scalar, self.theta, self.h = exact, exact.scalar, theta, h
+        low, high = exact.span(0.25)
+        self.centre, self.scale = (low + high) / 2, high - low
+        low, high = exact.span(1e-14)
+        inside = exact.mesh[(exact.mesh >= low) & (exact.mesh <= high)]
+        self.least_variance = float(self.scalar.variance(inside).min()) / 16
+        self.crossing_steps = max(1.0, self.scale**2 / (h * self.scalar.variance(self.centre)))
+        self.slope_cap = 30 * max(1.0, *np.abs(self._implicit_slope(np.array(exact.span(0.01)))))
+        self.limits = self._one_to_one_stretch()
+
+    def solve(self, level: int) -> GridLaw:
+        """Each level doubles the nodes and takes in more of the tails."""
+        low, high = np.clip(self.exact.span(10.0 ** -min(10 + 2 * level, 14)), *self.limits)
+        for _ in range(16):
+            x, weight = self._grid(low, high, level)
+            mass = _fixed_point(self._kernel(x, weight), int(np.searchsorted(x, self.centre)))
+            leak = self._beyond(x, *self._implicit(x[[0, -1]])) @ mass * self.crossing_steps
+            wider = self._widened(np.array([low, high]), x, mass, leak, level)
+            if np.array_equal(wider, [low, high]):
+                break
+            low, high = wider
+        if not leak.sum() <= MAX_LEAK:
+            raise LawError(
+                f"mass leaves the grid, {leak.sum() / self.crossing_steps:.1e} of it a step: paths "
+                "leave the domain, lose their root or blow up at this h"
+            )
+        return GridLaw(x, weight, mass, float(leak.sum()))
+
+    def _widened(
+        self, ends: np.ndarray, x: np.ndarray, mass: np.ndarray, leak: np.ndarray, level: int
+    ) -> np.ndarray:
+        """Move out the ends that leak; past the exact support only if the method jumps there."""
+        aim = MAX_LEAK * 10.0 ** -min(2 + level, 4)
+        wider = self.centre + 1.7 * (ends - self.centre)
+        support = np.clip(self.exact.interval, *self.limits)
+        jumps_out = self._beyond(x, *self._implicit(support)) @ mass * self.crossing_steps > aim
+        closer = support + (ends - support) / 4
+        within = np.array([max(wider[0], closer[0]), min(wider[1], closer[1])])
+        wider = np.clip(np.where(jumps_out, wider, within), *self.limits)
+        return np.where((leak > aim) & ((wider - ends) * [-1, 1] > 0), wider, ends)
+
+    def _gaussian(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of G(X') given X = x."""
+        mean = x + (1 - self.theta) * self.h * self.scalar.drift(x)
+        return mean, np.sqrt(self.h * self.scalar.variance(x)) + 1e-300
+
+    def _beyond(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
+        """For each node, the chances that G(X') is below `low` and above `high`."""
+        mean, spread = self._gaussian(x)
+        return ndtr(np.array([low - mean, mean - high]) / spread)
+
+    def _implicit(self, x: np.ndarray) -> np.ndarray:
+        return x - self.theta * self.h * self.scalar.drift(x)
+
+    def _implicit_slope(self, x: np.ndarray) -> np.ndarray:
+        return 1 - self.theta * self.h * self.scalar.drift_slope(x)
+
+    def _one_to_one_stretch(self) -> tuple[float, float]:
+        """How far from the centre the coefficients are defined and G keeps rising."""
+        mesh = np.union1d(SCAN, self.exact.mesh)
+        values = self._implicit(mesh)
+        good = np.isfinite(values + self.scalar.variance(mesh)) & (self._implicit_slope(mesh) > 0)
+        falls = np.diff(values) < -1e-12 * np.abs(values[1:])
+        breaks = np.flatnonzero(~(good[:-1] & good[1:]) | falls)
+        middle = np.searchsorted(mesh, self.centre)
+        low = mesh[max(breaks[breaks < middle], default=-1) + 1]
+        high = mesh[min(breaks[breaks >= middle], default=-1)]
+        bulk_low, bulk_high = self.exact.span(1e-6)
+        if low > bulk_low or high < bulk_high:
+            raise LawError("the implicit equation has several roots, or none, at this h")
+        return float(low), float(high)
+
+    def _node_density(self, x: np.ndarray) -> np.ndarray:
+        """One node for each width of the kernel, and a few for each width of the law."""
+        slope = self._implicit_slope(x)
+        squared = 1 / (slope**-2.0 + self.slope_cap**-2.0) + 0.25
+        kernel = squared / (self.h * (self.scalar.variance(x) + self.least_variance))
+        return np.sqrt(kernel + 4 / (self.scale**2 + (x - self.centre) ** 2))
+
+    def _grid(self, low: float, high: float, level: int) -> tuple[np.ndarray, np.ndarray]:
+        mesh = np.union1d(self.exact.mesh[::8], np.linspace(low, high, 200))
+        mesh = mesh[(mesh >= low) & (mesh <= high)]
+        for _ in range(200):
+            counts = integrals(self._node_density, mesh[:-1], mesh[1:])
+            if not counts.sum() * 2**level < _MAX_NODES / 1.1:
+                raise LawError("the kernel is too narrow for any affordable grid at this h")
+            density = self._node_density(mesh)
+            coarse = np.maximum(density[:-1], density[1:]) * np.diff(mesh) > 0.5
+            if not coarse.any():
+                break
+            mesh = bisected(mesh, coarse)
+        position = np.append(0, np.cumsum(counts))
+        nodes = max(_BASE_NODES, int(1.1 * position[-1])) * 2**level
+        spacing = position[-1] / nodes
+        targets = (np.arange(nodes) + 0.5) * spacing
+        cell = np.searchsorted(position, targets) - 1
+        x = np.interp(targets, position, mesh)
+        for _ in range(4):
+            excess = position[cell] + integrals(self._node_density, mesh[cell], x) - targets
+            x = np.clip(x - excess / self._node_density(x), mesh[cell], mesh[cell + 1])
+        return x, spacing / self._node_density(x)
+
+    def _kernel(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        size, target = len(x), self._implicit(x)
+        mean, spread = self._gaussian(x)
+        first, last = np.searchsorted(target, [mean - _REACH * spread, mean + _REACH * spread])
+        starts = np.append(0, np.cumsum(last - first))
+        if starts[-1] > _MAX_ENTRIES:
+            raise LawError("the kernel needs more memory than is allowed at this h")
+        rows = np.repeat(np.arange(size), last - first)
+        columns = np.arange(starts[-1]) + (first - starts[:-1])[rows]
+        z = (target[columns] - mean[rows]) / spread[rows]
+        jacobian = self._implicit_slope(x) * weight / np.sqrt(2 * np.pi)
+        entries = np.exp(-z * z / 2) * jacobian[columns] / spread[rows]
+        totals = np.bincount(rows, entries, size)
+        resolved = (np.abs(totals - 1) < 1e-3) & (last - first > 8)
+        entries = np.where(resolved[rows], entries / totals[rows], 0)
+        kernel = sparse.csr_array((entries, columns, starts), shape=(size, size))
+        return kernel + _shared_out(np.flatnonzero(~resolved), mean, spread, target)
+
+
+def _shared_out(
+    rows: np.ndarray, mean: np.ndarray, spread: np.ndarray, target: np.ndarray
+) -> sparse.csr_array:
+    """Rows narrower than the grid, as where the noise vanishes: each Gauss-Hermite point goes to
+    its two neighbours, which keeps the mean."""
+    points, weights = np.polynomial.hermite_e.hermegauss(32)
+    position = np.interp(mean[rows, None] + spread[rows, None] * points, target, range(len(target)))
+    left = np.minimum(position.astype(int), len(target) - 2)
+    shares = np.array([left + 1 - position, position - left]) * weights / weights.sum()
+    places = (np.broadcast_to(rows[:, None], shares.shape).ravel(), np.ravel([left, left + 1]))
+    return sparse.csr_array((shares.ravel(), places), shape=(len(target), len(target)))
+
+
+def _fixed_point(kernel: sparse.csr_array, pinned: int) -> np.ndarray:
+    size = kernel.shape[0]
+    # Adding 1 to a diagonal entry, with a unit source there, fixes that node's mass at 1.
+    source = (np.arange(size) == min(pinned, size - 1)).astype(float)
+    system = sparse.diags_array(1 + source) - kernel.T
+    try:
+        if kernel.nnz > size * size / 8:
+            mass = np.linalg.solve(system.toarray(), source)
+        else:
+            mass = splu(system.tocsc(), permc_spec="NATURAL").solve(source)
+    except (np.linalg.LinAlgError, RuntimeError):
+        mass = np.full(size, np.nan)
+    if not mass.min() > -1e-9 * mass.max():
+        raise LawError("the chain does not mix on the grid: it is unstable or has separate parts")
+    return np.maximum(mass, 0) / np.maximum(mass, 0).sum()

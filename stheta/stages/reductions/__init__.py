@@ -1,0 +1,1 @@
+"""One module for each analysis. Its `reduce(study, source)` returns tables, as lists of rows."""

@@ -1,0 +1,101 @@
+"""Checks the three assumptions of the theory, and the constants claimed for them."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+
+from stheta.errors import at
+from stheta.model import values
+from stheta.model.sde import SDE, require_sde
+from stheta.theory import finding
+from stheta.theory.dissipativity import Dissipativity
+from stheta.theory.equation import Equation
+from stheta.theory.finding import Constants, Finding, Witness
+from stheta.theory.growth import Growth
+from stheta.theory.monotonicity import Monotonicity
+from stheta.theory.search import Budget
+
+DEFAULT_SECONDS = 60.0
+
+
+def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str, Any]:
+    """Growth, monotonicity and dissipativity, each `proved`, `refuted` or `unrefuted`.
+
+    Returns `{"assumptions": {name: {"status", "constants", "witness", "claim", ...}}, ...}` as
+    `stheta check --json` prints it. After about `seconds` it starts no new proof and cuts searches
+    short, and `out_of_time` says so.
+    """
+    with at("seconds"):
+        budget = Budget(values.positive(seconds))
+    equation = Equation(require_sde(sde), budget)
+    undefined = _undefined_point(equation)
+    monotonicity = Monotonicity(equation)
+    checks: dict[str, Any] = {
+        "growth": Growth(equation),
+        "monotonicity": monotonicity,
+        "dissipativity": Dissipativity(equation),
+    }
+
+    def establish(name: str, given: Constants) -> Finding:
+        return finding.refuted(undefined) if undefined else checks[name].establish(given)
+
+    # The assumptions come first, so that it is the extras that a short budget leaves out.
+    found = {name: establish(name, {}) for name in checks}
+    report = {name: _described(found[name], equation) for name in checks}
+    for name, check in checks.items():
+        if claimed := {key: sde.constants[key] for key in check.names if key in sde.constants}:
+            claim = report[name]["claim"] = _described(establish(name, claimed), equation)
+            claim["constants"] = _floats(claimed)
+            claimed.pop(check.names[-1], None)
+            claim["best"] = _floats(establish(name, claimed).constants)
+    for name in ("monotonicity", "dissipativity"):
+        if found[name].constants and budget.left():
+            largest = checks[name].largest_weight(found[name])
+            key = f"largest_{checks[name].names[0]}"
+            report[name][key] = "unbounded" if largest == sympy.oo else float(largest)
+    expansion = 0.0 if found["monotonicity"].constants else monotonicity.one_sided_lipschitz()
+    return {
+        "assumptions": report,
+        "one_sided_lipschitz": min(max(0.0, expansion), 1e300),
+        "out_of_time": budget.ran_out,
+    }
+
+
+def _floats(constants: Constants) -> dict[str, float]:
+    return {name: float(value) for name, value in constants.items()}
+
+
+def _described(found: Finding, equation: Equation) -> dict[str, Any]:
+    methods = {
+        "proved": "exact root isolation" if equation.n == 1 else "a certificate in exact arithmetic",
+        "refuted": "a witness in exact or high-precision arithmetic",
+        "unrefuted": "a search over many scales",
+    }
+    entry = {
+        "status": found.status,
+        "method": methods[found.status],
+        "constants": _floats(found.constants),
+    }
+    extras = {"witness": found.witness, "note": found.note}
+    return entry | {key: value for key, value in extras.items() if value}
+
+
+def _undefined_point(equation: Equation) -> Witness | None:
+    """The assumptions speak of all of R^n, so one point without a real value refutes them all."""
+    entries = [*equation.drift.values, *equation.noise.values]
+    points = equation.points[np.abs(equation.points).max(axis=1) < 1e13]
+    numbers = np.hstack([equation.values(part, points) for part in (equation.drift, equation.noise)])
+    suspects = np.isnan(numbers) | (np.isinf(numbers) & (np.abs(points).max(axis=1) <= 1)[:, None])
+    for row, column in np.argwhere(suspects)[:8]:
+        x = [finding.rounded(c, 15) for c in points[row]]
+        if any(abs(c) > 100 for c in x) and entries[column].has(sympy.exp, sympy.sinh, sympy.cosh):
+            continue  # mere overflow, and a tower of exponentials would never finish evaluating
+        try:
+            value = equation.at([entries[column]], [sympy.Float(c, 100) if c else c for c in x])[0]
+        except (ValueError, TypeError, ZeroDivisionError):  # min or max of something not real
+            value = sympy.nan
+        if not value.n(100).is_real:
+            statement = f"{entries[column]} has no real value at x."
+            return {"x": [finding.written(c) for c in x], "statement": statement}
+    return None
