@@ -15,6 +15,11 @@ from typing import IO, Any
 PACKAGE = Path(__file__).parent
 # A wheel carries the Snakefile and workflow/ inside the package; a checkout has them beside it.
 BUNDLE = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parent
+STUDIES = BUNDLE / "workflow" / "studies"
+
+
+def bundled_names() -> list[str]:
+    return sorted(path.stem for path in STUDIES.glob("*.yaml"))
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
@@ -35,13 +40,16 @@ def read_json(path: Path) -> Any:
         return None
 
 
+def content_checksum(content: bytes) -> str:
+    return f"{len(content)}:{zlib.crc32(content):08x}"
+
+
 def checksum(path: Path) -> str | None:
     """Size and CRC-32, or None for a missing file."""
     try:
-        content = path.read_bytes()
+        return content_checksum(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
         return None
-    return f"{len(content)}:{zlib.crc32(content):08x}"
 
 
 def checksums(folder: Path, names: Iterable[str]) -> dict[str, str | None]:

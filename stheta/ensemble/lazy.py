@@ -64,7 +64,9 @@ def lazy_dataset(ensemble: Ensemble) -> xr.Dataset:
     for name, variable in schema.VARIABLES.items():
         shape = schema.shape_of(name, ensemble, ensemble.paths)
         picks = [(getitem, key, name) for key in shared]
-        array = chunked_array(f"{name}-{source}", picks, shape, ensemble.chunk, variable.dtype, shared)
+        array = chunked_array(
+            f"{name}-{source}", picks, shape, ensemble.chunk, variable.dtype, shared
+        )
         variables[name] = xr.Variable(variable.dims, array, dict(variable.attrs))
     return xr.Dataset(variables, schema.coordinates(ensemble), schema.provenance(ensemble))
 

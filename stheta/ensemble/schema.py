@@ -74,7 +74,9 @@ def compute_chunk(ensemble: Ensemble, index: int) -> dict[str, np.ndarray]:
     from stheta.solver.kernel import integrate  # Numba is loaded only where paths are computed
 
     e = ensemble
-    paths = integrate(e.sde, e.x0, e.theta, e.h, e.save_steps, e.paths_of(index), e.seed, e.summands)
+    paths = integrate(
+        e.sde, e.x0, e.theta, e.h, e.save_steps, e.paths_of(index), e.seed, e.summands
+    )
     failed_at = np.full(len(paths.status), np.nan)
     if (failed := paths.status != 0).any():
         saved = dict(zip(e.save_steps, e.times, strict=True))

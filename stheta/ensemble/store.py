@@ -128,7 +128,9 @@ def open_ensemble(path: str | os.PathLike[str]) -> xr.Dataset:
         array = _array(store, name)
         read = partial(_read_chunk, store, key, array)
         tasks = [(read, index) for index in range(array.cdata_shape[0])]
-        lazy = chunked_array(f"{name}-{digest([key, str(store)])}", tasks, array.shape, array.chunks[0], array.dtype)
+        lazy = chunked_array(
+            f"{name}-{digest([key, str(store)])}", tasks, array.shape, array.chunks[0], array.dtype
+        )
         variables[name] = xr.Variable(variable.dims, lazy, dict(array.attrs))
     times, components = _array(store, "time")[:], _array(store, "component")[:].astype(object)
     return xr.Dataset(variables, {"time": times, "component": components}, attributes)

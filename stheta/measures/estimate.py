@@ -106,7 +106,9 @@ class Means:
     @np.errstate(all="ignore")
     def estimate(self) -> Estimate:
         total, count = self._sums.sum(axis=0), self.counts
-        return Estimate(np.concatenate([[total / count], (total - self._sums) / (count - self._counts)]))
+        return Estimate(
+            np.concatenate([[total / count], (total - self._sums) / (count - self._counts)])
+        )
 
 
 def head(chunks: Iterable[np.ndarray], paths: int, times: Any = slice(None)) -> np.ndarray:

@@ -98,7 +98,10 @@ def _match_chain(length: int, p: float, reals: np.ndarray, indices: np.ndarray) 
         wins, final = j - 1, length - 1 - kind
         while own and wins < final:
             rival, until = contenders[kind, own - 1], last_win[kind, own - 1]
-            if until > wins and (z[until] - z[j]) ** p - u[j] >= (z[until] - z[rival]) ** p - u[rival]:
+            if (
+                until > wins
+                and (z[until] - z[j]) ** p - u[j] >= (z[until] - z[rival]) ** p - u[rival]
+            ):
                 while until - wins > 2:
                     middle = wins + 2 * ((until - wins) // 4)
                     if (z[middle] - z[j]) ** p - u[j] < (z[middle] - z[rival]) ** p - u[rival]:

@@ -13,7 +13,9 @@ from stheta.model.sde import SDE
 Function = Callable[[np.ndarray], np.ndarray]
 
 FAR = 1e60  # stands for infinity
-_POSITIVE = np.union1d(np.geomspace(1 / FAR, FAR, 1201), 10 ** (np.arange(-1200, 1601) / 400 + 1e-4))
+_POSITIVE = np.union1d(
+    np.geomspace(1 / FAR, FAR, 1201), 10 ** (np.arange(-1200, 1601) / 400 + 1e-4)
+)
 SCAN = np.concatenate([-_POSITIVE[::-1], [0.0], _POSITIVE])
 _MAX_INTERVALS = 64
 

@@ -79,6 +79,14 @@ class SDE:
         """A formula in this equation's states and parameters."""
         return parse(formula, self._names)
 
+    def as_written(self) -> tuple[list[sympy.Expr], list[list[sympy.Expr]], dict[str, sympy.Expr]]:
+        """For display: the drift and the noise rows with the parameters by name, and their values."""
+        names = {name: sympy.Symbol(name, real=True) for name in self._names}
+        rows = [[parse(entry, names) for entry in values.as_list(row)] for row in self._diffusion]
+        matrix = rows if values.is_list(self._diffusion[0]) else list(map(list, _diagonal(rows)))
+        parameters = {name: self._names[name] for name in sorted(self._parameters)}
+        return [parse(formula, names) for formula in self._drift], matrix, parameters
+
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sympy.Expr]:
         """The entries ∂b_i/∂x_j that are not zero, by (i, j)."""

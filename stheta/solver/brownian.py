@@ -37,7 +37,9 @@ def _normal_pair(simd: Simd, seed: Any, path: Any, level: Any, pair: Any, compon
 
 
 @intrinsic
-def _split(_: Any, address: Any, spread: Any, memory: Any, parents: Any, halves: Any, d: Any) -> Any:
+def _split(
+    _: Any, address: Any, spread: Any, memory: Any, parents: Any, halves: Any, d: Any
+) -> Any:
     """Halve two intervals. `address` is the tuple (seed, first path, level, pair, component)."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -85,7 +87,14 @@ def _make_quad(
         halves = target if level == finest else QUAD * (level + 1)
         for j in range(d):
             address = (seed, path, level, pair, j)
-            _split(address, spread[level], memory, (parents * d + j) * BLOCK, (halves * d + j) * BLOCK, d)  # type: ignore[call-arg]
+            _split(
+                address,
+                spread[level],
+                memory,
+                (parents * d + j) * BLOCK,
+                (halves * d + j) * BLOCK,
+                d,
+            )  # type: ignore[call-arg]
         if level == 0:
             for j in range(d * BLOCK):
                 memory[(QUAD + 1) * d * BLOCK + j] = memory[(QUAD + 2) * d * BLOCK + j]

@@ -138,7 +138,9 @@ def small_sin_cos(x: Lanes, unit: float = 1.0) -> tuple[Lanes, Lanes]:
 
     def series(function: Callable[[Any], Any], terms: int, factor: float) -> Lanes:
         fit = _fit(function, 0, 0.617, terms)
-        return _horner(x * x, [c * factor * unit ** (2 * (terms - 1 - i)) for i, c in enumerate(fit)])
+        return _horner(
+            x * x, [c * factor * unit ** (2 * (terms - 1 - i)) for i, c in enumerate(fit)]
+        )
 
     return x * series(_sin_ratio, 7, unit), series(_cos_of_root, 7, 1.0)
 

@@ -90,7 +90,9 @@ def _call(_: Any, address: Any, arrays: Any, offsets: Any, count: Any) -> Any:
         address, arrays, offsets, count = arguments
         pointers = []
         for i, array_type in enumerate(signature.args[1]):
-            view = context.make_array(array_type)(context, builder, builder.extract_value(arrays, i))
+            view = context.make_array(array_type)(
+                context, builder, builder.extract_value(arrays, i)
+            )
             pointers.append(builder.gep(view.data, [builder.extract_value(offsets, i)]))
         function = builder.inttoptr(address, _routine_type().as_pointer())
         return builder.call(function, [*pointers, count])

@@ -73,7 +73,9 @@ def _newton_direction(matrix: np.ndarray, weight: float, x: np.ndarray) -> None:
 
 
 @register_jitable
-def _damped_newton(problem: Problem, residual: np.ndarray, old: np.ndarray, move: np.ndarray) -> bool:
+def _damped_newton(
+    problem: Problem, residual: np.ndarray, old: np.ndarray, move: np.ndarray
+) -> bool:
     point = problem[4]
     norm = _residual(problem, residual)
     for _ in range(_MAX_ITERATIONS):

@@ -8,7 +8,7 @@ import numpy as np
 
 from stheta.ensemble import settings, times
 from stheta.errors import InputError, at, did_you_mean, quoted
-from stheta.files import BUNDLE
+from stheta.files import STUDIES, bundled_names
 from stheta.model import values
 from stheta.model.formula import as_text
 from stheta.model.sde import SDE
@@ -18,7 +18,6 @@ from stheta.study.settings import Point, Study
 
 T = TypeVar("T")
 
-STUDIES = BUNDLE / "workflow" / "studies"
 MAX_VALUES = 100  # of theta, h, x0 or p, and observables
 MAX_CELLS = 5000
 MAX_TABLE_ROWS = 2_000_000
@@ -30,10 +29,6 @@ _OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figur
 _MODEL_REQUIRED = ("state", "drift", "diffusion")
 _MODEL_OPTIONAL = ("parameters", "calculus", "constants")
 _OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
-
-
-def bundled_names() -> list[str]:
-    return sorted(path.stem for path in STUDIES.glob("*.yaml"))
 
 
 def load(file_or_name: str | Path) -> Study:

@@ -53,7 +53,9 @@ class Study:
 
     def start_pairs(self) -> list[tuple[Point, Point]]:
         """The starts to compare: every pair of up to five, else each with the next."""
-        return list(combinations(self.starts, 2) if len(self.starts) <= 5 else pairwise(self.starts))
+        return list(
+            combinations(self.starts, 2) if len(self.starts) <= 5 else pairwise(self.starts)
+        )
 
     def path_steps(self) -> int:
         return sum(ensemble.path_steps for ensemble in self.cells() + self.references())

@@ -68,7 +68,9 @@ def _floats(constants: Constants) -> dict[str, float]:
 
 def _described(found: Finding, equation: Equation) -> dict[str, Any]:
     methods = {
-        "proved": "exact root isolation" if equation.n == 1 else "a certificate in exact arithmetic",
+        "proved": "exact root isolation"
+        if equation.n == 1
+        else "a certificate in exact arithmetic",
         "refuted": "a witness in exact or high-precision arithmetic",
         "unrefuted": "a search over many scales",
     }
@@ -85,7 +87,9 @@ def _undefined_point(equation: Equation) -> Witness | None:
     """The assumptions speak of all of R^n, so one point without a real value refutes them all."""
     entries = [*equation.drift.values, *equation.noise.values]
     points = equation.points[np.abs(equation.points).max(axis=1) < 1e13]
-    numbers = np.hstack([equation.values(part, points) for part in (equation.drift, equation.noise)])
+    numbers = np.hstack(
+        [equation.values(part, points) for part in (equation.drift, equation.noise)]
+    )
     suspects = np.isnan(numbers) | (np.isinf(numbers) & (np.abs(points).max(axis=1) <= 1)[:, None])
     for row, column in np.argwhere(suspects)[:8]:
         x = [finding.rounded(c, 15) for c in points[row]]

@@ -66,7 +66,9 @@ class Guarantee:
         """The bound on E|X - Y|², where `gap` is E|G(x0) - G(y0)|²."""
         if self.why_outside(theta, h):
             return math.nan
-        return (1 - self.rho_tilde(theta) * h) ** round(time / h) * gap / (1 + theta * self.beta * h)
+        return (
+            (1 - self.rho_tilde(theta) * h) ** round(time / h) * gap / (1 + theta * self.beta * h)
+        )
 
 
 def _rate(constant: float, theta: float) -> float:
@@ -80,7 +82,11 @@ def several_roots_warning(check: dict[str, Any], theta: float, h: float) -> str 
     expansion = check["one_sided_lipschitz"]
     if theta * h * expansion < 1 - 1e-9:
         return None
-    remedy = f"It has one for theta·h < {1 / expansion:.3g}." if expansion < 1e9 else "No step rules that out."
+    remedy = (
+        f"It has one for theta·h < {1 / expansion:.3g}."
+        if expansion < 1e9
+        else "No step rules that out."
+    )
     return (
         f"At theta = {theta:g} and h = {h:g} the implicit equation may have several roots, or none; "
         f"the solver takes the one that Newton's method reaches from the last state. {remedy}"

@@ -59,7 +59,9 @@ class Dissipativity:
 
         return max(1, finding.tighten(self.equation, holds, 1 / largest_share, -1) or 1)
 
-    def _test(self, l2: sympy.Rational, alpha: sympy.Rational | None, c1: sympy.Rational) -> Finding:
+    def _test(
+        self, l2: sympy.Rational, alpha: sympy.Rational | None, c1: sympy.Rational
+    ) -> Finding:
         constants = {"l2": l2, "alpha": alpha or sympy.Rational(1, 10**9), "c1": c1}
         if self._holds(*constants.values()):
             return Finding("proved", constants)
@@ -81,7 +83,10 @@ class Dissipativity:
             f"c1 = {c1} and alpha = {alpha}."
         )
         _, peak = equation.maximise(partial(self._excess, float(l2), float(alpha)))
-        suspects = [*finding.exact_suspects(equation, partial(self._slack, l2, alpha, c1)), list(peak)]
+        suspects = [
+            *finding.exact_suspects(equation, partial(self._slack, l2, alpha, c1)),
+            list(peak),
+        ]
         points = (x for suspect in suspects for x in finding.roundings(suspect))
         found = (finding.verified(equation, sides, statement, x=x) for x in points)
         return next(filter(None, found), None)

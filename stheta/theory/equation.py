@@ -56,7 +56,9 @@ class Equation:
         matrix = self.jacobian(part, points)
         return matrix.swapaxes(1, 2) @ matrix
 
-    def maximise(self, objective: Objective, points: np.ndarray | None = None) -> tuple[float, np.ndarray]:
+    def maximise(
+        self, objective: Objective, points: np.ndarray | None = None
+    ) -> tuple[float, np.ndarray]:
         def in_pieces(trial: np.ndarray) -> np.ndarray:
             numbers = len(trial) * self.n * (self.n + len(self.noise.values))
             pieces = np.array_split(trial, min(len(trial), 1 + numbers // 4_000_000))
@@ -115,7 +117,9 @@ class Equation:
         return [expression.xreplace(values) for expression in expressions]
 
     def change(self, part: Map, x: Vector, y: Vector) -> Vector:
-        return [a - b for a, b in zip(self.at(part.values, x), self.at(part.values, y), strict=True)]
+        return [
+            a - b for a, b in zip(self.at(part.values, x), self.at(part.values, y), strict=True)
+        ]
 
     def slope_at(self, part: Map, x: Vector, direction: Vector) -> Vector:
         rows = [sympy.S.Zero] * len(part.values)

@@ -69,7 +69,10 @@ def roundings(point: Sequence[Any]) -> Iterator[Vector]:
     if largest < 1e6:
         yield [sympy.Integer(round(float(c))) for c in point]
     for digits in (2, 5, 15):
-        yield [rounded(c if abs(c) * 10**digits > largest or digits == 15 else 0, digits) for c in point]
+        yield [
+            rounded(c if abs(c) * 10**digits > largest or digits == 15 else 0, digits)
+            for c in point
+        ]
     if all(isinstance(c, sympy.Rational) for c in point):
         yield list(point)
 
@@ -89,7 +92,11 @@ def verified(
         return None
     gap = sympy.expand(both[0] - both[1])
     gap = gap if gap.is_Rational else gap.n(50, chop=True)
-    if not gap.is_real or gap < 0 or (gap == 0 and (strict or equation.degree is None and both[0] != 0)):
+    if (
+        not gap.is_real
+        or gap < 0
+        or (gap == 0 and (strict or equation.degree is None and both[0] != 0))
+    ):
         return None
     left, right = (float(side) if abs(side) < 1e300 else str(side.n(17)) for side in both)
     places = {name: [written(c) for c in point] for name, point in points.items()}
@@ -111,7 +118,9 @@ def pair_witness(
     return None
 
 
-def two_point_witness(equation: Equation, sides: Sides, statement: str, pair: np.ndarray) -> Witness | None:
+def two_point_witness(
+    equation: Equation, sides: Sides, statement: str, pair: np.ndarray
+) -> Witness | None:
     n = equation.n
     found = (verified(equation, sides, statement, x=p[:n], y=p[n:]) for p in roundings(list(pair)))
     return next(filter(None, found), None)

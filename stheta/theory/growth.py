@@ -39,7 +39,11 @@ class Growth:
 
     def establish(self, given: Constants) -> Finding:
         equation, q, bound = self.equation, given.get("q"), given.get("L")
-        if q is None and equation.degree is None and (witness := outgrows_power(equation, None, equation.points[1])):
+        if (
+            q is None
+            and equation.degree is None
+            and (witness := outgrows_power(equation, None, equation.points[1]))
+        ):
             return finding.refuted(witness)
         q = q or self._least_q()
         if bound is not None and self._holds(q, bound):
@@ -49,7 +53,11 @@ class Growth:
         if equation.degree is None:
             across, pair = equation.maximise(partial(self._between, float(q)), equation.pairs)
             peak = np.inf if across > 100 * peak else max(peak, across)  # a jump has no L
-        if bound is not None and peak > bound and (witness := self._counterexample(q, bound, x, pair)):
+        if (
+            bound is not None
+            and peak > bound
+            and (witness := self._counterexample(q, bound, x, pair))
+        ):
             return finding.refuted(witness)
         if "q" in given and (witness := outgrows_power(equation, q, x)):
             return finding.refuted(witness)
@@ -87,7 +95,9 @@ class Growth:
     def _between(self, q: float, pairs: np.ndarray) -> np.ndarray:
         x, y = np.split(pairs, 2, axis=1)
         length = partial(np.linalg.norm, axis=1)
-        changes = [length(self.equation.values(f, x) - self.equation.values(f, y)) for f in self.parts]
+        changes = [
+            length(self.equation.values(f, x) - self.equation.values(f, y)) for f in self.parts
+        ]
         gap = length(x - y)
         ratio = np.maximum(*changes) / gap / (1 + length(x) ** (q - 1) + length(y) ** (q - 1))
         return np.where(gap > 1e-6 * np.maximum(1e-3, length(x)), ratio * (1 - 1e-6), np.nan)
@@ -115,7 +125,9 @@ class Growth:
             for part in self.parts:
                 with np.errstate(all="ignore"):
                     direction = top_direction(equation.gram(part, point[None])[0])
-                if witness := finding.pair_witness(equation, sides, statement, list(point), direction):
+                if witness := finding.pair_witness(
+                    equation, sides, statement, list(point), direction
+                ):
                     return witness
         return None if pair is None else finding.two_point_witness(equation, sides, statement, pair)
 
@@ -153,7 +165,9 @@ class Growth:
         for (i, j), slope in part.slopes.items():
             for monomial, c in Polynomial.of(slope, self.equation.sde.symbols).terms.items():
                 size = abs(c) if c.is_Rational else finding.rounded(abs(c.n(20)) * (1 + 1e-12), 15)
-                sums[len(monomial)].update(dict.fromkeys([("row", i), ("column", j)], Fraction(size.p, size.q)))
+                sums[len(monomial)].update(
+                    dict.fromkeys([("row", i), ("column", j)], Fraction(size.p, size.q))
+                )
         return {k: max(totals.values()) for k, totals in sums.items()}
 
     def _sum_of_norms(self) -> sympy.Rational:

@@ -67,14 +67,20 @@ def escapes_dissipation(
     return None
 
 
-def outgrows_power(equation: Equation, q: sympy.Rational | None, suspect: np.ndarray) -> Witness | None:
+def outgrows_power(
+    equation: Equation, q: sympy.Rational | None, suspect: np.ndarray
+) -> Witness | None:
     """A ray on which a coefficient outgrows |x|^q; or, with no q, every power."""
     entries = [*equation.drift.values, *equation.noise.values]
     for direction in _rays(equation, suspect):
-        for entry, along in zip(entries, equation.at(entries, [c * _T for c in direction]), strict=True):
+        for entry, along in zip(
+            entries, equation.at(entries, [c * _T for c in direction]), strict=True
+        ):
             term = _leading_term(along) if q is not None else None
             if term and term[1] and term[0] > q:
-                return _witness(direction, f"Along x = t·direction, {entry} grows like t^{term[0]}.")
+                return _witness(
+                    direction, f"Along x = t·direction, {entry} grows like t^{term[0]}."
+                )
             if _is_exponential(along):
                 return _witness(direction, f"Along x = t·direction, {entry} outgrows every power.")
     return None

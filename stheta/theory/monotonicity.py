@@ -44,7 +44,9 @@ class Monotonicity:
         if not (-np.inf < peak < -1e-30) and not decidable:
             return Finding("unrefuted", note="No counterexample, but no beta > 0 was found either.")
         estimate = -peak if -np.inf < peak < 0 else 1.0
-        return finding.best_found(equation, partial(self._holds, l1), "beta", estimate, -1, {"l1": l1})
+        return finding.best_found(
+            equation, partial(self._holds, l1), "beta", estimate, -1, {"l1": l1}
+        )
 
     def largest_weight(self, found: Finding) -> sympy.Expr:
         """The largest l1 for which some beta works."""
@@ -86,7 +88,9 @@ class Monotonicity:
     def _between(self, l1: float, pairs: np.ndarray) -> np.ndarray:
         equation = self.equation
         x, y = np.split(pairs, 2, axis=1)
-        b, g = (equation.values(f, x) - equation.values(f, y) for f in (equation.drift, equation.noise))
+        b, g = (
+            equation.values(f, x) - equation.values(f, y) for f in (equation.drift, equation.noise)
+        )
         gap = ((x - y) ** 2).sum(axis=1)
         drift, noise = 2 * ((x - y) * b).sum(axis=1) / gap, l1 * (g * g).sum(axis=1) / gap
         apart = gap > 1e-12 * np.maximum(1e-6, (x * x).sum(axis=1))
@@ -124,7 +128,10 @@ class Monotonicity:
             return None
 
         def sides(point: Vector, v: Vector) -> tuple[sympy.Expr, sympy.Expr]:
-            b, g = (self.equation.slope_at(f, point, v) for f in (self.equation.drift, self.equation.noise))
+            b, g = (
+                self.equation.slope_at(f, point, v)
+                for f in (self.equation.drift, self.equation.noise)
+            )
             return 2 * dot(v, b) + l1 * dot(g, g), sympy.S.Zero
 
         statement = self._flat_statement(l1)
@@ -167,7 +174,9 @@ class Monotonicity:
     def _forms(self) -> tuple[Polynomial, Polynomial]:
         equation = self.equation
         rows = equation.slope_along_direction(equation.drift)
-        drift = Polynomial.total(Polynomial.variable(equation.n + i) * r for i, r in enumerate(rows))
+        drift = Polynomial.total(
+            Polynomial.variable(equation.n + i) * r for i, r in enumerate(rows)
+        )
         return drift, sum_of_squares(equation.slope_along_direction(equation.noise))
 
     def _slack(self, l1: sympy.Rational, beta: sympy.Rational) -> Polynomial:

@@ -12,7 +12,11 @@ _NAMES = {"law": "the true distance", "coupling": "the upper bound", "dual": "th
 
 
 def _fitted(rates: dict[str, Row]) -> dict[str, Row]:
-    return {name: rates[name] for name in _NAMES if name in rates and not math.isnan(rates[name]["slope"])}
+    return {
+        name: rates[name]
+        for name in _NAMES
+        if name in rates and not math.isnan(rates[name]["slope"])
+    }
 
 
 def sharpness(rates: dict[str, Row], p: float) -> str:
@@ -22,7 +26,13 @@ def sharpness(rates: dict[str, Row], p: float) -> str:
         if name in fits and fits[name]["low"] > p / 2 * (1 + 3 * SLACK):
             return "not sharp"
     for name in ("law", "dual"):
-        if name in fits and (1 - 2 * SLACK) * p / 2 <= fits[name]["low"] <= fits[name]["high"] <= (1 + 2 * SLACK) * p / 2:
+        if (
+            name in fits
+            and (1 - 2 * SLACK) * p / 2
+            <= fits[name]["low"]
+            <= fits[name]["high"]
+            <= (1 + 2 * SLACK) * p / 2
+        ):
             return "sharp"
     return "undecided"
 
@@ -49,7 +59,9 @@ def rate(rates: dict[str, Row], p: float, given: Circumstances) -> Verdict:
         reason = "Even the finest step's error is as wide as the law itself. Use smaller steps."
         return given.verdict(INCONCLUSIVE, f"{against} {reason}")
     if slow and "coupling" in fits:
-        return given.verdict(VIOLATED, f"{against} {_NAMES[slow[0]].capitalize()} falls more slowly.")
+        return given.verdict(
+            VIOLATED, f"{against} {_NAMES[slow[0]].capitalize()} falls more slowly."
+        )
     if fits:
         reason = "A slow or uncertain upper bound decides nothing. Use more paths or smaller steps."
         return given.verdict(INCONCLUSIVE, f"{against} {reason}")

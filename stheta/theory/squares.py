@@ -45,7 +45,9 @@ def _bases(terms: Terms, states: int) -> Iterator[tuple[list[Monomial], bool]]:
         yield sorted(roots), True
     degree = max(sum(i < states for i in monomial) for monomial in terms) // 2
     if math.comb(states + degree, degree) * max(1, len(directions)) <= _MAX_FULL_BASIS:
-        powers = (m for k in range(degree + 1) for m in combinations_with_replacement(range(states), k))
+        powers = (
+            m for k in range(degree + 1) for m in combinations_with_replacement(range(states), k)
+        )
         yield [m + v for m, v in product(powers, directions or [()])], False
 
 
@@ -60,7 +62,9 @@ def _places(terms: Terms, basis: list[Monomial], sparsely: bool) -> dict[Monomia
         if (monomial := tuple(sorted(basis[i] + basis[j]))) in wanted or not sparsely:
             places[monomial].append((i, j))
     # A diagonal entry that must be 0 forces its whole row to 0, and leaves the solver no interior.
-    while void := {i for i, m in enumerate(squares) if m not in terms and places.get(m) == [(i, i)]}:
+    while void := {
+        i for i, m in enumerate(squares) if m not in terms and places.get(m) == [(i, i)]
+    }:
         kept = {m: [e for e in entries if void.isdisjoint(e)] for m, entries in places.items()}
         places = {monomial: entries for monomial, entries in kept.items() if entries}
     return places
@@ -90,7 +94,9 @@ def _certify(terms: Terms, places: dict[Monomial, list[Entry]], seconds: float) 
     )
 
 
-def _propose(base: dict[Entry, Fraction], free: list[tuple[Entry, Entry]], seconds: float) -> np.ndarray:
+def _propose(
+    base: dict[Entry, Fraction], free: list[tuple[Entry, Entry]], seconds: float
+) -> np.ndarray:
     """The shares that make the smallest eigenvalue of Q, scaled by its diagonal, largest."""
     used = sorted({i for entry in [*base, *(other for _, other in free)] for i in entry})
     position = {i: k for k, i in enumerate(used)}

@@ -29,7 +29,9 @@ class Circumstances(NamedTuple):
         failures = f"{counted(self.failed, 'path')} failed" if self.failed else ""
         if self.outside:
             found = [text for text in (measured, f"{failures}." if failures else "") if text]
-            return Verdict(OUTSIDE, " ".join([f"The theory does not apply: {self.outside}.", *found]))
+            return Verdict(
+                OUTSIDE, " ".join([f"The theory does not apply: {self.outside}.", *found])
+            )
         if failures:
             return Verdict(INCONCLUSIVE, f"{failures}. See failures.csv, and try a smaller h.")
         if needs_stationarity and self.unsettled:
@@ -70,13 +72,15 @@ def _against_bound(rows: list[Row], what: str, constants: str) -> Verdict | None
         if _far_below(row, "mean_square") > max(row["bound"] * (1 + 1e-9), row.get("floor", 0)):
             found = interval(row["mean_square"], row["low"], row["high"])
             return Verdict(
-                VIOLATED, f"At t = {row['time']:g}, {what} is {found}, above its bound {row['bound']:.3g}."
+                VIOLATED,
+                f"At t = {row['time']:g}, {what} is {found}, above its bound {row['bound']:.3g}.",
             )
     for row in rows:
         at_floor = row["mean_square"] <= row.get("floor", -1)
         if not (row["high"] <= row["bound"] * (1 + 1e-9) or at_floor):
             return Verdict(
-                INCONCLUSIVE, f"At t = {row['time']:g}, the limits of {what} reach its bound. Use more paths."
+                INCONCLUSIVE,
+                f"At t = {row['time']:g}, the limits of {what} reach its bound. Use more paths.",
             )
     return None
 
@@ -85,7 +89,9 @@ def moment_bound(rows: list[Row], given: Circumstances) -> Verdict:
     last = rows[-1]
     measured = ""
     if math.isfinite(last["mean_square"]):
-        measured = f"At the horizon E|X|² is {interval(last['mean_square'], last['low'], last['high'])}."
+        measured = (
+            f"At the horizon E|X|² is {interval(last['mean_square'], last['low'], last['high'])}."
+        )
     if obstacle := given.obstacle(measured, needs_stationarity=False):
         return obstacle
     if trouble := _against_bound(rows, "E|X|²", "c1 and alpha"):
@@ -121,7 +127,9 @@ def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -
     if obstacle := given.obstacle(measured, needs_stationarity=True):
         return obstacle
     if math.isnan(fit["guaranteed"]):
-        return given.verdict(INCONCLUSIVE, f"The check found no beta, so no rate is guaranteed. {measured}".strip())
+        return given.verdict(
+            INCONCLUSIVE, f"The check found no beta, so no rate is guaranteed. {measured}".strip()
+        )
     for row in rows:
         # Sampling adds at most a floor's worth on each side, and the bound is itself estimated.
         if row["resolved"] and _far_below(row, "value") - 2 * row["floor"] > 1.1 * row["bound"]:
@@ -129,7 +137,9 @@ def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -
             reason = f"At t = {row['time']:g}, W_p is {found}, above its bound {row['bound']:.3g}."
             return given.verdict(VIOLATED, reason)
     if any(row["distinct"] for row in limits):
-        return given.verdict(INCONCLUSIVE, "The starts have not reached one law. Lengthen the horizon.")
+        return given.verdict(
+            INCONCLUSIVE, "The starts have not reached one law. Lengthen the horizon."
+        )
     if not measured:
         reason = "W_p meets the sampling floor within three saved times. Save more early times, or start further out."
         return given.verdict(INCONCLUSIVE, reason)

@@ -18,10 +18,14 @@ _MAX_STARTS = 6
 
 
 def reduce(study: Study, source: Source) -> Tables:
-    cells = [study.cell(study.featured_theta(), study.steps[-1], x0) for x0 in study.starts[:_MAX_STARTS]]
+    cells = [
+        study.cell(study.featured_theta(), study.steps[-1], x0) for x0 in study.starts[:_MAX_STARTS]
+    ]
     shown = np.unique(np.linspace(0, study.sde.n - 1, _MAX_COMPONENTS).round().astype(int))
     indices = [study.times.index(time) for time in (*study.density_times, study.horizon)]
-    *snapshots, final = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown].swapaxes(0, 1)
+    *snapshots, final = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown].swapaxes(
+        0, 1
+    )
     scatter = alive(final)[:_MAX_SCATTER]
     # Each start takes paths of its own: on shared noise the curves would agree whatever the law.
     share = min(study.paths, _MAX_PATHS) // len(cells)
@@ -56,7 +60,7 @@ def reduce(study: Study, source: Source) -> Tables:
     paths = min(_MAX_PATHS // 4, max(2, _MAX_NUMBERS // len(study.times)))
     first_state = head((chunk[..., 0] for chunk in source.states(cells[0])), paths)
     place = {**coordinates(cells[0]), "component": study.sde.state[0]}
-    return {"picture": picture, "ks": [{**place, **row} for row in _tests(study, first_state)]}
+    return {"picture": [picture], "ks": [{**place, **row} for row in _tests(study, first_state)]}
 
 
 def _marginals(sample: np.ndarray) -> list[Row | None]:

@@ -59,11 +59,15 @@ class _Reference:
         final = self.sample[:, -1]
         self.floor = self.design.distances(final, final, study.powers)
         gaps = np.sqrt(squared_length(final[1:] - final[:-1]))
-        self.spread = np.mean(gaps[:, None] ** self.powers, axis=0) if len(gaps) else 0 * self.powers
+        self.spread = (
+            np.mean(gaps[:, None] ** self.powers, axis=0) if len(gaps) else 0 * self.powers
+        )
         self.tolerance = (_SOLVER_FLOOR * np.abs(final).max()) ** self.powers
 
     def _late_sample(self, ensemble: Ensemble) -> np.ndarray:
-        return head(self.source.states(ensemble), max(self.learning, self.design.paths, 1), self.late)
+        return head(
+            self.source.states(ensemble), max(self.learning, self.design.paths, 1), self.late
+        )
 
     def compare(self, cell: Ensemble) -> tuple[dict[str, Measured], Estimate, int]:
         """The estimators, the mean-square error over time, and the paths failed in either run."""
@@ -93,7 +97,9 @@ class _Reference:
         measured = {
             "coupling": bound(upper),
             "dual": bound(lower),
-            "empirical": Measured(empirical, stands_out(empirical, self.floor) & (failed == 0), size),
+            "empirical": Measured(
+                empirical, stands_out(empirical, self.floor) & (failed == 0), size
+            ),
             "floor": Measured(self.floor, np.zeros(len(self.powers), dtype=bool), size),
         }
         return measured, square.estimate(), failed
@@ -142,7 +148,9 @@ def _rate_rows(
                 saturation = by_step[fitted[-1]]["coupling"].estimate.value[i] / spread[i]
             widened = fits.Slope(slope.value, slope.low - bias, slope.high)
             place = {"theta": theta, "x0": notation.point(x0), "p": p, "estimator": name}
-            rows.append({**place, **rate_columns(widened, steps[fitted], bias), "saturation": saturation})
+            rows.append(
+                {**place, **rate_columns(widened, steps[fitted], bias), "saturation": saturation}
+            )
     return rows
 
 

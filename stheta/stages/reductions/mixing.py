@@ -40,7 +40,8 @@ def reduce(study: Study, source: Source) -> Tables:
                     "p": p,
                     **with_limits("value", distance.positive_limits(), i),
                     "floor": floors[x0].value[i],
-                    "distinct": stands_out(distance, floors[x0])[i] and distance.value[i] > _tiny(x0, y0) ** p,
+                    "distinct": stands_out(distance, floors[x0])[i]
+                    and distance.value[i] > _tiny(x0, y0) ** p,
                     **declared,
                 }
                 for i, p in enumerate(study.powers)

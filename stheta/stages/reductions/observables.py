@@ -72,7 +72,9 @@ def _averages(study: Study, by_step: tuple[Series, ...]) -> Iterator[tuple[float
         group = by_step[used]
         tail = np.fmin.reduce([series.tail_index for series in group])
         warnings = {
-            "the formula has no finite value on some paths": any(s.undefined[first:].any() for s in group),
+            "the formula has no finite value on some paths": any(
+                s.undefined[first:].any() for s in group
+            ),
             "failed paths are left out, which biases the mean": any(s.failed for s in group),
             "still moving at the horizon: lengthen it": not all(ok for _, ok in burn_ins[used]),
             "only the horizon is saved, so stationarity is untested": len(times) == 2,
@@ -91,4 +93,10 @@ def _averages(study: Study, by_step: tuple[Series, ...]) -> Iterator[tuple[float
     if len(study.steps) > 1:
         first = max(index for index, _ in burn_ins[-3:])  # the same times, so that noise cancels
         means = Estimate.stack([average(series, first) for series in by_step])
-        yield 0.0, {**averages.extrapolate(study.steps, means)._asdict(), **remarks(slice(-3, None), first)}
+        yield (
+            0.0,
+            {
+                **averages.extrapolate(study.steps, means)._asdict(),
+                **remarks(slice(-3, None), first),
+            },
+        )

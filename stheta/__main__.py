@@ -1,0 +1,3 @@
+from stheta.cli import main
+
+main()

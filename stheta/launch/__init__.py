@@ -1,0 +1,1 @@
+"""`stheta run`: surveys the folders, starts Snakemake, and shows its progress."""

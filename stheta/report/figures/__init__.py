@@ -1,0 +1,1 @@
+"""Each figure is a function from results to a drawing, or to None where it does not apply."""

@@ -1,0 +1,168 @@
+"""Curves in time, with a panel for each theta: contraction, moments, mixing, errors, failures."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from stheta import notation
+from stheta.report.figures import style
+from stheta.report.figures.style import Drawing
+from stheta.report.results import Results
+
+Series = Callable[[float], Iterable[tuple[str, pd.DataFrame]]]
+
+_BANDS = " Bands are 95% limits."
+
+
+def _curves(
+    results: Results, series: Series, column: str, ylabel: str, caption: str
+) -> Drawing | None:
+    """Log-scale curves with their limits, and the `bound` and `floor` columns where rows have them."""
+    thetas = style.some(results.study.thetas, 3)
+    figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=True)
+    seen, bounds, has_bound = [], [], False
+    for panel, theta in zip(axes, thetas, strict=True):
+        panel.set(title=rf"$\theta={theta:g}$", xlabel="$t$")
+        for index, (label, rows) in enumerate(series(theta)):
+            usable = rows[column].between(1e-250, 1e250)
+            if usable.sum() < 2:
+                continue
+            look = style.marked(index, len(rows))
+            panel.plot(rows.time, rows[column].where(usable), label=label, **look)
+            low, high = (rows[side].clip(1e-250, 1e250).where(usable) for side in ("low", "high"))
+            panel.fill_between(rows.time, low, high, color=look["color"], alpha=0.2, lw=0)
+            seen += list(rows[column][usable])
+            if (
+                "bound" in rows
+                and (bound := rows.bound.where(rows.bound.between(1e-250, 1e250))).notna().any()
+            ):
+                panel.plot(
+                    rows.time,
+                    bound,
+                    linestyle="--",
+                    lw=0.9,
+                    mfc="white",
+                    **{**look, "markevery": 1 + len(rows) // 4},
+                )
+                bounds, has_bound = [*bounds, bound.max()], True
+            if "floor" in rows and index == 0 and rows.floor.iloc[-1] > 1e-250:
+                panel.axhspan(
+                    1e-250, rows.floor.iloc[-1], color="0.9", lw=0, zorder=0, label="noise floor"
+                )
+        if not panel.lines:
+            style.say_empty(panel, "nothing to measure")
+    if not seen:
+        return None
+    if has_bound:
+        axes[-1].plot(
+            [], [], color="black", linestyle="--", lw=0.9, marker="o", mfc="white", label="bound"
+        )
+    style.log_scale(axes[0], min(seen), max(seen + bounds))
+    axes[0].set_ylabel(ylabel)
+    style.legend(figure)
+    caption += " Dashed lines with open markers are the theory's explicit bounds." * has_bound
+    if len(thetas) < len(results.study.thetas):
+        caption += " The tables have every theta."
+    return Drawing(figure, caption + _BANDS)
+
+
+def contraction(results: Results) -> Drawing | None:
+    if len(results.starts) < 2:
+        return None
+    x0, y0 = results.starts[:2]
+    rows = results.rows("contraction", x0=x0, y0=y0)
+    rows = rows[rows.time <= _end_of_decay(rows, rows.mean_square > rows.floor, 1.3)]
+
+    def series(theta: float) -> Iterable[tuple[str, pd.DataFrame]]:
+        for h in style.some(results.study.steps, 2):
+            yield f"$h={style.step(h)}$", rows[(rows.theta == theta) & (rows.h == h)]
+
+    caption = (
+        f"The mean-square distance between paths from {notation.brief_point(x0)} and {notation.brief_point(y0)} "
+        "that share their noise. Below the grey floor the solver's tolerance and rounding take over, and no rate is fitted."
+    )
+    return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t-Y_t|^2$", caption)
+
+
+def _end_of_decay(rows: pd.DataFrame, resolved: pd.Series, stretch: float) -> float:
+    """Where to cut the long flat end of a decay, which would squeeze the rest."""
+    times = np.unique(rows.time)
+    last = rows.time[resolved].max() if resolved.any() else np.inf
+    return max(stretch * last, times[:6][-1])
+
+
+def _by_start(results: Results, rows: pd.DataFrame) -> Series:
+    return lambda theta: (
+        (style.start(x0), rows[(rows.theta == theta) & (rows.x0 == x0)])
+        for x0 in style.some(results.starts, 4)
+    )
+
+
+def second_moment(results: Results) -> Drawing | None:
+    h = results.study.steps[-1]
+    series = _by_start(results, results.rows("second_moments", h=h))
+    caption = f"The second moment of the living paths at h = {notation.step(h)}."
+    return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t|^2$", caption)
+
+
+def mixing(results: Results) -> Drawing | None:
+    study = results.study
+    h, p = study.steps[-1], study.powers[len(study.powers) // 2]
+    rows = results.rows("mixing", h=h, p=p)
+    rows = rows[rows.time <= _end_of_decay(rows, rows.resolved, 2.5)]
+    caption = (
+        f"W_p, for p = {p:g} and h = {notation.step(h)}, from the law at time t to the law at the horizon, by exact "
+        f"transport between separate samples of {rows.sample_size.max():,} paths. The grey floor is the distance between two samples of one law."
+    )
+    return _curves(
+        results,
+        _by_start(results, rows),
+        "value",
+        rf"$W_{{{p:g}}}(\mathrm{{law}}_t,\ \pi_h)$",
+        caption,
+    )
+
+
+def strong_error(results: Results) -> Drawing | None:
+    study, x0 = results.study, results.starts[0]
+    if study.reference_step is None:
+        return None
+
+    def series(theta: float) -> Iterable[tuple[str, pd.DataFrame]]:
+        for h in style.some(study.steps, 6):
+            yield f"$h={style.step(h)}$", results.rows("strong_error", theta=theta, h=h, x0=x0)
+
+    caption = (
+        f"The root-mean-square error from x0 = {notation.brief_point(x0)}, against the reference with h = "
+        f"{notation.step(study.reference_step)} on the same noise. The proof of the rate needs it to level off in time."
+    )
+    return _curves(
+        results, series, "rms", r"$(\mathbb{E}\,|X^h_t-X^{\mathrm{ref}}_t|^2)^{1/2}$", caption
+    )
+
+
+def failures(results: Results) -> Drawing | None:
+    study = results.study
+    rows = results.rows("moments", component=study.sde.state[0])
+    totals = rows[rows.time == study.horizon].query("paths_failed > 0")
+    if totals.empty:
+        return None
+    worst = style.some(
+        list(totals.sort_values("paths_failed", kind="stable").itertuples())[::-1], 6
+    )
+    figure, [[axes]] = style.panels(1, 1)
+    for index, cell in enumerate(worst):
+        own = rows[(rows.theta == cell.theta) & (rows.h == cell.h) & (rows.x0 == cell.x0)]
+        label = rf"$\theta={cell.theta:g}$, $h={style.step(cell.h)}$, {style.start(cell.x0)}"
+        look = {**style.marked(index, len(own)), **style.line(index)}
+        axes.plot(
+            own.time, 100 * own.paths_failed / study.paths, label=label, clip_on=False, **look
+        )
+    axes.set(xlabel="$t$", ylabel="failed paths (%)")
+    axes.set_ylim(bottom=0)
+    style.legend(figure)
+    return Drawing(
+        figure,
+        f"The share of paths that have failed by each saved time, in {len(worst)} of the {len(totals)} cells with failures.",
+    )

@@ -1,0 +1,132 @@
+"""Results against the step size: W_p with its bracket, and the stationary means."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from stheta import notation
+from stheta.report.figures import style
+from stheta.report.figures.style import Drawing
+from stheta.report.results import Results
+
+
+def rate(results: Results) -> Drawing | None:
+    study, x0 = results.study, results.starts[0]
+    rows = results.rows("distances", x0=x0)
+    if len(study.steps) < 2 or rows.empty:
+        return None
+    rows = rows[rows.value.between(1e-250, 1e250) & ((rows.estimator != "law") | rows.resolved)]
+    if not rows.estimator.isin(["coupling", "law"]).any():
+        return None
+    thetas, powers = style.some(study.thetas, 3), style.some(study.powers, 3)
+    height = 1.9 if len(powers) > 1 else 2.5
+    figure, axes = style.panels(len(powers), len(thetas), height, sharex=True, sharey="row")
+    for row_of_axes, p in zip(axes, powers, strict=True):
+        seen = []
+        for panel, theta in zip(row_of_axes, thetas, strict=True):
+            seen += _rate_panel(panel, rows[(rows.theta == theta) & (rows.p == p)], p)
+            panel.set_xscale("log")
+            ticks = style.some(
+                study.steps, 6 if notation.step(study.steps[-1]).startswith("2^") else 3
+            )
+            panel.set_xticks(ticks, [f"${style.step(h)}$" for h in ticks])
+            panel.set_xticks([], minor=True)
+        style.log_scale(row_of_axes[0], min(seen, default=0.1), max(seen, default=1))
+        row_of_axes[0].set_ylabel(f"$W_p$, $p={p:g}$")
+    for top, bottom, theta in zip(axes[0], axes[-1], thetas, strict=True):
+        top.set_title(rf"$\theta={theta:g}$")
+        bottom.set_xlabel("$h$")
+    style.legend(figure)
+    caption = f"W_p against the step, from x0 = {notation.brief_point(x0)}."
+    if (sampled := rows[rows.estimator == "floor"]).size:
+        caption += (
+            " The distance to the reference lies in the shaded bracket, between the coupling bound and the dual bound's lower "
+            "limit; the dual bound is drawn only where it is resolved, and elsewhere the bracket reaches down to 0. "
+            f"Exact transport between samples of {sampled.sample_size.max():,.0f} paths means something only well above its floor."
+        )
+    if (rows.estimator == "law").any():
+        caption += " The true value is computed from the stationary laws without sampling."
+    return Drawing(
+        figure, f"{caption} Bars are 95% limits. The guide lines' heights are arbitrary."
+    )
+
+
+def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
+    """Draw one theta and p, and return the values that the axis must span."""
+    upper, true, empirical, floor, dual = (
+        rows[rows.estimator == name] for name in ("coupling", "law", "empirical", "floor", "dual")
+    )
+    dual = dual[dual.resolved]
+    if upper.empty and true.empty:
+        style.say_empty(axes, "nothing to measure")
+        return []
+    lowest = upper.h.map(dict(zip(dual.h, dual.low, strict=True))).fillna(1e-250)
+    axes.fill_between(upper.h, lowest, upper.value, color=style.SKY, alpha=0.16, lw=0)
+    looks = [
+        (upper, "coupling (upper bound)", {"color": style.BLUE, "marker": "v"}),
+        (true, "true value", {"color": "black", "marker": "o"}),
+        (dual, "dual (lower bound)", {"color": style.ORANGE, "marker": "^"}),
+        (
+            empirical,
+            "empirical",
+            {"color": style.GREEN, "marker": "s", "mfc": "white", "linestyle": "none"},
+        ),
+    ]
+    seen = [*floor.value, *dual.low]
+    for own, label, look in (each for each in looks if len(each[0])):
+        bars = np.nan_to_num([own.value - own.low, own.high - own.value]).clip(0, 1e250)
+        axes.errorbar(own.h, own.value, bars, label=label, elinewidth=0.7, **look)
+        seen += list(own.value)
+    if len(floor):
+        axes.plot(
+            floor.h, floor.value, color=style.GREEN, lw=0.8, linestyle="-.", label="its noise floor"
+        )
+    ends = np.array([rows.h.min(), rows.h.max()])
+    top = (upper if len(upper) else true).iloc[-1]
+    bottom = next(own for own in (dual, true, upper) if len(own)).iloc[0]
+    guides = {
+        "slope $p/2$": (1.5 * top.value * (ends / top.h) ** (p / 2), "--"),
+        "slope 1": (0.4 * bottom.value * ends / bottom.h, ":"),
+    }
+    for label, (heights, dashes) in guides.items():
+        axes.plot(ends, heights, color=style.GREY, lw=0.9, linestyle=dashes, label=label)
+        seen += list(heights)
+    return seen
+
+
+def observables(results: Results) -> Drawing | None:
+    study, x0 = results.study, results.starts[0]
+    if len(study.steps) < 2 or not study.observables:
+        return None
+    rows = results.rows("observables", x0=x0)
+    rows = rows[(rows.low.abs() < 1e250) & (rows.high.abs() < 1e250)]
+    names = list(dict.fromkeys(rows.name))[:6]
+    if not names:
+        return None
+    figure, axes = style.flowing_panels(len(names))
+    thetas = style.some(study.thetas, 3)
+    for panel, name in zip(axes, names, strict=True):
+        for index, theta in enumerate(thetas):
+            own = rows[(rows.name == name) & (rows.theta == theta)]
+            cells, limit, look = own[own.h > 0], own[own.h == 0], style.marked(index, 0)
+            bars = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7, **look}
+            panel.errorbar(
+                cells.h, cells.value, cells.high - cells.value, label=rf"$\theta={theta:g}$", **bars
+            )
+            aside = limit.h - 0.025 * study.steps[0] * (len(thetas) - 1 - index)
+            panel.errorbar(aside, limit.value, limit.high - limit.value, mfc="white", **bars)
+        panel.set_title(textwrap.fill(name, 36), parse_math=False)
+        panel.set(xlabel="$h$", ylabel="stationary mean")
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+        panel.ticklabel_format(axis="y", useOffset=False)
+    style.legend(figure)
+    caption = (
+        f"Stationary means against the step, from x0 = {notation.brief_point(x0)}, with 95% limits. Open markers, set side by "
+        "side at h = 0, are extrapolated to the equation itself. The steps share their noise, so their errors move together."
+    )
+    return Drawing(
+        figure, caption + " The table has every observable." * (len(names) < len(study.observables))
+    )

@@ -1,0 +1,189 @@
+"""The laws themselves: densities over time and by start, joint densities, and tests of change."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from stheta.report import wording
+from stheta.report.figures import style
+from stheta.report.figures.style import Drawing
+from stheta.report.results import Results
+
+_SPREAD_OUT = 25  # histograms that span this many widths of the narrowest get a panel each
+
+
+def _picture(results: Results) -> dict[str, Any]:
+    return results.tables["picture"][0]
+
+
+def _outside(histograms: list[Any]) -> str:
+    share = max(each["outside"] for each in histograms if each)
+    return (
+        f" Up to {100 * share:.2g}% of a sample lies outside its drawn range."
+        if share > 1e-12
+        else ""
+    )
+
+
+def _exact(results: Results) -> dict[str, Any] | None:
+    laws = results.tables.get("exact_densities", [])
+    return next((law for law in laws if law["x0"] == results.starts[0]), None)
+
+
+def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> Drawing | None:
+    """`series` has, by label, a histogram for each component."""
+    names, exact = _picture(results)["components"], _exact(results)
+    lost = [label for label, histograms in series.items() if not histograms[0]]
+    series = {label: histograms for label, histograms in series.items() if label not in lost}
+    if not series:
+        return None
+    ends = np.array([[each[0]["edges"][0][k] for k in (0, -1)] for each in series.values()])
+    apart = len(names) == 1 and np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min()
+    figure, axes = style.flowing_panels(len(series) if apart else len(names), 2.1)
+    for index, (label, histograms) in enumerate(series.items()):
+        for panel, histogram, name in zip(
+            [axes[index]] if apart else axes, histograms, names, strict=True
+        ):
+            edges = np.array(histogram["edges"][0])
+            panel.plot(
+                (edges[1:] + edges[:-1]) / 2, histogram["density"], label=label, **style.line(index)
+            )
+            panel.set(xlabel=style.state(name), ylabel="density")
+    for panel in axes:
+        panel.xaxis.set_major_locator(MaxNLocator(5))
+        left, right = panel.get_xlim()
+        if exact and left < exact["x"][int(np.argmax(exact["density"]))] < right:
+            ceiling = 3 * panel.get_ylim()[1]  # the exact density may be unbounded
+            panel.fill_between(
+                exact["x"], exact["density"], color="0.85", lw=0, label="exact stationary", zorder=0
+            )
+            panel.set(xlim=(left, right), ylim=(0, min(panel.get_ylim()[1], ceiling)))
+        panel.set_ylim(bottom=0)
+    style.legend(figure)
+    caption += _outside([histogram for each in series.values() for histogram in each])
+    if len(names) < results.study.sde.n:
+        caption += f" {len(names)} of the {results.study.sde.n} states are shown."
+    return Drawing(
+        figure, caption + (f" Left out, as no path is alive: {len(lost)} of them." if lost else "")
+    )
+
+
+def _paths(histograms: list[Any]) -> str:
+    return f"{max((each['paths'] for each in histograms if each), default=0):,} paths"
+
+
+def over_time(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    series = {f"$t={each['time']:g}$": each["marginals"] for each in picture["over_time"]}
+    paths = _paths([each[0] for each in series.values()])
+    return _marginals(
+        results, series, f"Histogram densities over time, from {paths} at {wording.place(picture)}."
+    )
+
+
+def by_start(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    series = {style.start(each["x0"]): each["marginals"] for each in picture["by_start"]}
+    place = wording.place({key: picture[key] for key in ("theta", "h")})
+    caption = (
+        f"Histogram densities at t = {results.study.compare_at:g} from different starts, at {place}. Each start "
+        f"has {_paths([each[0] for each in series.values()])} of its own, so shared noise cannot make the curves agree."
+    )
+    return _marginals(results, series, caption)
+
+
+def _heat(axes: Any, histogram: dict[str, Any], names: list[str]) -> Any:
+    axes.set(xlabel=style.state(names[0]), ylabel=style.state(names[1]))
+    axes.locator_params(nbins=4)
+    density = np.transpose(histogram["density"])
+    return axes.pcolormesh(
+        *histogram["edges"], density, cmap="Blues", vmin=0, lw=0, edgecolors="face"
+    )
+
+
+def joint(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    shown = [each for each in picture["over_time"] if each["joint"]]
+    if not shown:
+        return None
+    figure, axes = style.flowing_panels(len(shown), 2.3)
+    for panel, each in zip(axes, shown, strict=True):
+        figure.colorbar(_heat(panel, each["joint"], picture["components"]), label="density")
+        panel.set_title(f"$t={each['time']:g}$")
+    histograms = [each["joint"] for each in shown]
+    caption = f"The joint density over time, from {_paths(histograms)} at {wording.place(picture)}. Each panel has its own range and scale."
+    return Drawing(figure, caption + _outside(histograms))
+
+
+def pairs(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    shown, names = [each for each in picture["pairs"] if each["joint"]], picture["components"]
+    if not shown:
+        return None
+    size = len(names) - 1
+    figure, axes = style.panels(size, size, min(2.4, 6.0 / size), sharex="col", sharey="row")
+    for each in shown:
+        i, j = each["components"]
+        _heat(axes[j - 1, i], each["joint"], [names[i], names[j]])
+        axes[j - 1, i].locator_params(nbins=3)
+        axes[j - 1, i].label_outer()
+    for spare in axes[np.triu_indices(size, 1)]:
+        spare.remove()
+    caption = (
+        f"Joint densities of pairs of states at the horizon, at {wording.place(picture)}; darker is denser. "
+        f"{len(names)} of the {results.study.sde.n} states are shown."
+    )
+    return Drawing(figure, caption + _outside([each["joint"] for each in shown]))
+
+
+def scatter(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    if not picture["scatter"]:
+        return None
+    points, (low, high) = (
+        np.array(picture["scatter"]["points"]),
+        np.transpose(picture["scatter"]["range"]),
+    )
+    inside = ((points >= low) & (points <= high)).all(axis=1)
+    figure, [[axes]] = style.panels(1, 1, 2.7)
+    alpha = float(np.clip(3000 / len(points), 0.25, 1))
+    axes.scatter(*points[inside].T, s=2, color=style.BLUE, alpha=alpha, lw=0)
+    x_name, y_name = map(style.state, picture["components"])
+    axes.set(xlabel=x_name, ylabel=y_name, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    axes.locator_params(nbins=5)
+    caption = f"The states of {len(points):,} paths at t = {results.study.horizon:g}, at {wording.place(picture)}."
+    return Drawing(
+        figure,
+        caption + (f" Outside the drawn range: {(~inside).sum()}." if not inside.all() else ""),
+    )
+
+
+def kolmogorov_smirnov(results: Results) -> Drawing | None:
+    rows = results.rows("ks").dropna()
+    if rows.empty or rows.time.nunique() < 2:
+        return None
+    figure, [[top], [bottom]] = style.panels(2, 1, 1.5, sharex=True)
+    labels = {"same": "same paths", "disjoint": "disjoint paths (valid)"}
+    for index, (design, label) in enumerate(labels.items()):
+        own = rows[rows.paths == design]
+        look = {**style.marked(index, 0), "markersize": 2 if len(own) > 50 else 3, "mew": 0.6}
+        look["mfc"] = "none" if design == "same" else look["color"]
+        top.plot(own.time, own.statistic, label=label, lw=0.4, **look)
+        bottom.plot(own.time, own.p_value, linestyle="none", **look)
+    bottom.axhline(0.05, color="black", lw=0.6, linestyle="--", label="5% level")
+    if (positive := rows.statistic[rows.statistic > 0]).size:
+        style.log_scale(top, positive.min(), positive.max())
+    if rows.time.max() > 200 * rows.time.min():
+        top.set_xscale("log")
+    top.set_ylabel("K-S statistic")
+    bottom.set(xlabel="$t$", ylabel="$p$-value", ylim=(-0.05, 1.05))
+    style.legend(figure)
+    first = rows.iloc[0]
+    caption = (
+        f"Kolmogorov-Smirnov tests of {first.component} between each saved time and the one before, at "
+        f"{wording.place(dict(first))}. Testing the same {rows.sample_size.max():,} paths at both times, as Li, Liu and "
+        "Xiao do, gives dependent samples and p-values that tend to be too high. On disjoint halves "
+        "the test is valid, and its p-values are uniform once the law has settled."
+    )
+    return Drawing(figure, caption)

@@ -1,0 +1,151 @@
+"""The look that all figures share: journal widths, and lines told apart without their colour."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from stheta import notation
+
+T = TypeVar("T")
+
+COLUMN, PAGE = 3.4, 7.0  # inches
+# Okabe and Ito's palette for colour-blind readers.
+BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#E69F00",
+)
+GREY = "#777777"
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW)
+_DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)), (0, (7, 2)))
+_MARKERS = "os^vDP"
+
+SETTINGS: dict[str, Any] = {
+    "font.family": ["STIXGeneral", "DejaVu Sans"],
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "legend.frameon": False,
+    "legend.columnspacing": 1.2,
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-4, 5),
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.2,
+    "pdf.fonttype": 42,
+    "savefig.dpi": 200,
+}
+
+
+class Drawing(NamedTuple):
+    figure: Figure
+    caption: str
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % 6], "linestyle": _DASHES[index % 6]}
+
+
+def marked(index: int, points: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[index % 6],
+        "marker": _MARKERS[index % 6],
+        "markevery": 1 + points // 26,
+    }
+
+
+def panels(
+    rows: int, columns: int, height: float = 2.1, **sharing: Any
+) -> tuple[Figure, np.ndarray]:
+    size = (COLUMN if columns == 1 else PAGE, rows * height + 0.5)
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+
+
+def flowing_panels(count: int, height: float = 2.0) -> tuple[Figure, list[Any]]:
+    """Panels in rows of up to three."""
+    columns = 2 if count == 4 else min(count, 3)
+    figure, axes = panels(-(-count // columns), columns, height)
+    for spare in axes.ravel()[count:]:
+        spare.remove()
+    return figure, list(axes.ravel()[:count])
+
+
+def legend(figure: Figure) -> None:
+    """One legend below all the panels, where it can hide nothing."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
+    longest = max(len(re.sub(r"\\[a-z]+|[${}^_]", "", label)) for label in entries)
+    fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.055 * longest)))
+    rows = -(-len(entries) // fitting)
+    figure.set_figheight(figure.get_figheight() + 0.16 * (rows - 1))
+    figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=-(-len(entries) // rows)
+    )
+
+
+def log_scale(axes: Any, low: float, high: float) -> None:
+    """A logarithmic y axis that spans the two values, with two labelled ticks at least."""
+    low, high = max(low, 1e-250), min(max(high, low), 1e250)
+    padding = max((high / low) ** 0.04 if high / 1e200 < low else 1e8, 1.2)
+    low, high = low / padding, high * padding
+    axes.set_ylim(low, high)
+    if high / 8 < low:
+        return
+    axes.set_yscale("log")
+    axes.set_ylim(low, high)
+    axes.yaxis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if high / 100 < low else (1,), numticks=7)
+    )
+    if high / 100 < low:
+        axes.yaxis.set_major_formatter(lambda value, _: power_of_ten(value))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def power_of_ten(value: float) -> str:
+    if 1e-3 <= value < 1e4:
+        return f"{value:g}"
+    mantissa, exponent = f"{value:.0e}".split("e")
+    return rf"${mantissa}\times10^{{{int(exponent)}}}$"
+
+
+def say_empty(axes: Any, reason: str) -> None:
+    axes.text(0.5, 0.5, reason, transform=axes.transAxes, ha="center", va="center", color=GREY)
+
+
+def some(items: Sequence[T], count: int) -> list[T]:
+    """All the items, or an even choice that includes the first and the last."""
+    return [items[i] for i in np.unique(np.linspace(0, len(items) - 1, count).round().astype(int))]
+
+
+def step(h: float) -> str:
+    """A step size, as mathematics without its dollar signs."""
+    return re.sub(
+        r"e(-?)\+?0*(\d+)", r"\\times10^{\1\2}", re.sub(r"\^(-?\d+)", r"^{\1}", notation.step(h))
+    )
+
+
+def start(text: str, name: str = "x_0") -> str:
+    return f"${name}$ = {notation.brief_point(text).replace('-', '−')}"
+
+
+def state(name: str) -> str:
+    """A state's name holds no dollar sign, so it stays text unless it looks like a symbol."""
+    match = re.fullmatch(r"([A-Za-zα-ω])_?(\d*)", name, re.ASCII)
+    return name if not match else f"${match[1]}_{{{match[2]}}}$" if match[2] else f"${match[1]}$"

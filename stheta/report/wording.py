@@ -1,0 +1,98 @@
+"""Sentences made from a summary, for the terminal and the page alike."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from stheta import notation
+
+_CLAIMS = {  # what is claimed, and what a study needs to test it
+    "rate": (
+        "The invariant law converges at least like h^(p/2)",
+        "it needs three steps and a reference",
+    ),
+    "contraction": ("Paths from different starts contract exponentially", "it needs two starts"),
+    "mixing": ("The law converges exponentially to one invariant law", ""),
+    "moment-bound": ("The second moment stays under its explicit bound", ""),
+}
+_BY_URGENCY = ("violated", "inconclusive", "consistent", "outside-theory")
+
+
+class Claim(NamedTuple):
+    name: str
+    statement: str
+    needs: str
+    counts: dict[str, int]  # the most urgent verdict first
+    examples: list[dict[str, Any]]  # one check for each verdict
+
+
+def claims(summary: dict[str, Any]) -> Iterator[Claim]:
+    settings = summary["settings"]
+    typical = {key: settings[key][len(settings[key]) // 2] for key in ("theta", "p")}
+    typical["h"] = settings["h"][-1]
+
+    def likeness(check: dict[str, Any]) -> int:
+        return sum(check.get(key) == value for key, value in typical.items())
+
+    for name, (statement, needs) in _CLAIMS.items():
+        checks = [check for check in summary["checks"] if check["name"] == name]
+        found = Counter(check["verdict"] for check in checks)
+        counts = {verdict: found[verdict] for verdict in _BY_URGENCY if found[verdict]}
+        examples = [max((c for c in checks if c["verdict"] == v), key=likeness) for v in counts]
+        yield Claim(name, statement, needs, counts, examples)
+
+
+def place(row: dict[str, Any]) -> str:
+    formats: dict[str, Any] = {"theta": notation.exact, "h": notation.step, "p": notation.exact}
+    keys = [key for key in ("theta", "h", "x0", "y0", "p") if key in row]
+    return ", ".join(f"{key} = {formats.get(key, notation.brief_point)(row[key])}" for key in keys)
+
+
+def average_sentence(average: dict[str, Any]) -> str:
+    numbers = [average[key] for key in ("value", "low", "high")]
+    numbers = [math.nan if number is None else number for number in numbers]
+    warning = f" Warning: {average['warning']}." if average["warning"] else ""
+    if not math.isfinite(numbers[0]):
+        return f"The stationary mean of {average['name']} has no value.{warning}"
+    scope = "for the equation itself"
+    if average["h"]:
+        scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
+    return f"The stationary mean of {average['name']} is {notation.interval(*numbers)} {scope}.{warning}"
+
+
+def _constants(constants: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.8g}" for name, value in constants.items())
+
+
+def _witness(witness: dict[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        if isinstance(value, list):
+            return shown(value[0]) if len(value) == 1 else f"[{', '.join(map(shown, value))}]"
+        return value if isinstance(value, str) else notation.exact(value)
+
+    given = [f"{key} = {shown(value)}" for key, value in witness.items() if key != "statement"]
+    return f"{witness['statement']} Here {', '.join(given)}."
+
+
+def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """A name, a status and the details, for each assumption and each claim about it."""
+    for name, found in assumptions.items():
+        details = [f"{_constants(found['constants'])}."] if found["constants"] else []
+        for weight in ("l1", "l2"):
+            if largest := found.get(f"largest_{weight}"):
+                limit = "" if largest == "unbounded" else f" up to {largest:.6g}"
+                details.append(
+                    f"Any {weight}{limit} {'works' if found['status'] == 'proved' else 'seems to work'}."
+                )
+        yield name, found["status"], _details(found, details)
+        if claim := found.get("claim"):
+            details = [f"{_constants(claim['constants'])}."]
+            if claim["best"]:
+                details.append(f"The best found: {_constants(claim['best'])}.")
+            yield "  as claimed", claim["status"], _details(claim, details)
+
+
+def _details(found: dict[str, Any], details: list[str]) -> str:
+    witness = [_witness(found["witness"])] if "witness" in found else []
+    return " ".join([*details, *witness, found.get("note", "")]).strip()
