@@ -7,7 +7,7 @@ from stheta.theory.verdicts import CONSISTENT, INCONCLUSIVE, VIOLATED, Circumsta
 
 # A slope over finite steps only tends to the rate, so one within a tenth of p/2 agrees with it.
 SLACK = 0.1
-_SATURATED = 0.5  # of the distance between independent paths
+_SATURATED = 0.25  # of the distance between independent paths
 _NAMES = {"law": "the true distance", "coupling": "the upper bound", "dual": "the lower bound"}
 
 

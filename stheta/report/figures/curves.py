@@ -46,9 +46,9 @@ def _curves(
                     **{**look, "markevery": 1 + len(rows) // 4},
                 )
                 bounds, has_bound = [*bounds, bound.max()], True
-            if "floor" in rows and index == 0 and rows.floor.iloc[-1] > 1e-250:
+            if "floor" in rows and index == 0 and rows.floor.iloc[-1] > rows[column][usable].min() / 2:
                 panel.axhspan(
-                    1e-250, rows.floor.iloc[-1], color="0.9", lw=0, zorder=0, label="noise floor"
+                    1e-250, rows.floor.iloc[-1], color="0.9", lw=0, zorder=0, label="floor"
                 )
         if not panel.lines:
             style.say_empty(panel, "nothing to measure")
@@ -80,7 +80,7 @@ def contraction(results: Results) -> Drawing | None:
 
     caption = (
         f"The mean-square distance between paths from {notation.brief_point(x0)} and {notation.brief_point(y0)} "
-        "that share their noise. Below the grey floor the solver's tolerance and rounding take over, and no rate is fitted."
+        "that share their noise. Below the grey floor, if it is reached, the solver's tolerance and rounding take over, and no rate is fitted."
     )
     return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t-Y_t|^2$", caption)
 

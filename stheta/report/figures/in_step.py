@@ -82,7 +82,7 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
         seen += list(own.value)
     if len(floor):
         axes.plot(
-            floor.h, floor.value, color=style.GREEN, lw=0.8, linestyle="-.", label="its noise floor"
+            floor.h, floor.value, color=style.GREEN, lw=0.8, linestyle="-.", label="floor of empirical"
         )
     ends = np.array([rows.h.min(), rows.h.max()])
     top = (upper if len(upper) else true).iloc[-1]
@@ -125,7 +125,7 @@ def observables(results: Results) -> Drawing | None:
     style.legend(figure)
     caption = (
         f"Stationary means against the step, from x0 = {notation.brief_point(x0)}, with 95% limits. Open markers, set side by "
-        "side at h = 0, are extrapolated to the equation itself. The steps share their noise, so their errors move together."
+        "side at h = 0, are extrapolated to the equation itself. The steps share their noise, so their errors move together where their burn-in is the same."
     )
     return Drawing(
         figure, caption + " The table has every observable." * (len(names) < len(study.observables))

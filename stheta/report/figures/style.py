@@ -26,6 +26,7 @@ GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW)
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)), (0, (7, 2)))
 _MARKERS = "os^vDP"
+_LAST_IN_LEGEND = ("bound", "exact", "floor", "slope")
 
 SETTINGS: dict[str, Any] = {
     "font.family": ["STIXGeneral", "DejaVu Sans"],
@@ -91,6 +92,7 @@ def legend(figure: Figure) -> None:
         entries |= dict(zip(labels, handles, strict=True))
     if not entries:
         return
+    entries = dict(sorted(entries.items(), key=lambda entry: entry[0].startswith(_LAST_IN_LEGEND)))
     longest = max(len(re.sub(r"\\[a-z]+|[${}^_]", "", label)) for label in entries)
     fitting = max(1, int(figure.get_figwidth() / (0.6 + 0.055 * longest)))
     rows = -(-len(entries) // fitting)
