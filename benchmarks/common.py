@@ -32,7 +32,9 @@ def best_times(actions: Sequence[Callable[[], Any]], rounds: int = 5) -> list[fl
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    name = next((x.partition(": ")[2] for x in lines if x.startswith("model name")), platform.machine())
+    name = next(
+        (x.partition(": ")[2] for x in lines if x.startswith("model name")), platform.machine()
+    )
     return f"{name}, Python {platform.python_version()}"
 
 

@@ -26,20 +26,25 @@ def compare(load: Any) -> dict[str, tuple[float, float]]:
     def own(sde: Any, theta: float) -> Any:
         def build(_: Any, paths: int) -> Any:
             settings = (peers.X0, theta, peers.H, peers.STEPS * peers.H, paths)
-            return lambda: stheta.simulate(sde, *settings, save_at=[]).state[:, -1].compute(scheduler="synchronous").values
+            return lambda: (
+                stheta.simulate(sde, *settings, save_at=[])
+                .state[:, -1]
+                .compute(scheduler="synchronous")
+                .values
+            )
 
         return build
 
     n = load.sde.n
     # Each peer runs at whichever ensemble size suits its caches best.
-    sizes = [max(128, size // n) for size in (2048, 8192, 32768)]
-    large = [131072 // n]
+    sizes = [2048 // n, max(1024, 8192 // n)]
+    large = [65536 // n]
     contenders = {  # the builder, its theta, and its ensemble sizes
         "stheta": (own(load.sde, peers.THETA), peers.THETA, large),
         "NumPy": (peers.numpy_theta, peers.THETA, sizes),
-        "Numba, scalar": (peers.numba_theta, peers.THETA, sizes[1:2]),
+        "Numba, scalar": (peers.numba_theta, peers.THETA, [8192 // n]),
         "JAX": (peers.jax_theta, peers.THETA, sizes),
-        "diffrax, explicit": (peers.diffrax_euler, 0, sizes[1:2]),
+        "diffrax, explicit": (peers.diffrax_euler, 0, [8192 // n]),
         "stheta, explicit": (own(load.sde, 0), 0, large),
         "stheta, noise only": (own(stheta.SDE(load.sde.state, [0] * n, [1] * n), 0), None, large),
     }
@@ -53,7 +58,9 @@ def compare(load: Any) -> dict[str, tuple[float, float]]:
                 check(load, final, theta, peers.H, name)
             runs.append((name, paths, run, first))
     results: dict[str, tuple[float, float]] = {}
-    for (name, paths, _, first), best in zip(runs, best_times([r[2] for r in runs], 3), strict=True):
+    for (name, paths, _, first), best in zip(
+        runs, best_times([r[2] for r in runs], 5), strict=True
+    ):
         found = (1e9 * best / (paths * peers.STEPS), max(0.0, first - best))
         results[name] = min(results.get(name, found), found)
     return results
@@ -72,9 +79,16 @@ def main() -> None:
     print(f"{hardware()}. Nanoseconds for a path-step (seconds to compile).")
     print(f"stheta's driver, compiled once for all equations: {once:.1f} s.\n")
     names = list(next(iter(results.values())))
-    rows = [[name, *(f"{r[name][0]:.3g} ({r[name][1]:.1f})" for r in results.values())] for name in names]
+    rows = [
+        [name, *(f"{r[name][0]:.3g} ({r[name][1]:.1f})" for r in results.values())]
+        for name in names
+    ]
     peers = [name for name in names if not name.startswith("stheta")]
-    for label, among in (("NumPy", ["NumPy"]), ("fastest implicit peer", peers[:3]), ("fastest peer", peers)):
+    for label, among in (
+        ("NumPy", ["NumPy"]),
+        ("fastest implicit peer", peers[:3]),
+        ("fastest peer", peers),
+    ):
         ratios = [min(r[name][0] for name in among) / r["stheta"][0] for r in results.values()]
         rows.append([f"**{label} / stheta**", *(f"**{ratio:.1f}**" for ratio in ratios)])
     print_table(["", *results], rows)

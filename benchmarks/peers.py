@@ -48,7 +48,13 @@ def numba_theta(load: Workload, paths: int) -> Runner:
     @numba.njit(**options)
     def integrate(random: np.random.Generator) -> np.ndarray:
         final = np.empty((paths, n))
-        x, b, known, residual, work = np.empty(n), np.empty(n), np.empty(n), np.empty(n), np.empty(n)
+        x, b, known, residual, work = (
+            np.empty(n),
+            np.empty(n),
+            np.empty(n),
+            np.empty(n),
+            np.empty(n),
+        )
         for path in range(paths):
             x[:] = X0
             drift(x, b)
@@ -122,6 +128,10 @@ def diffrax_euler(load: Workload, paths: int) -> Runner:
             diffrax.ControlTerm(diffusion, diffrax.UnsafeBrownianPath(shape, key)),
         )
         start, adjoint = xp.full(shape, X0), diffrax.ForwardMode()
-        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, STEPS * H, H, start, adjoint=adjoint).ys[0].T
+        return (
+            diffrax.diffeqsolve(terms, diffrax.Euler(), 0, STEPS * H, H, start, adjoint=adjoint)
+            .ys[0]
+            .T
+        )
 
     return lambda: np.asarray(integrate(jax.random.key(1)))

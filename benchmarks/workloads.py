@@ -51,7 +51,10 @@ def _pair_scalar(x: Any, b: Any) -> None:
 def _pair_scalar_correct(x: Any, w: float, r: Any, work: Any) -> None:
     first, second = 1 + 2 * w + 3 * w * x[0] * x[0], 1 + 2 * w + 3 * w * x[1] * x[1]
     inverse = 1 / (first * second - 0.25 * w * w)
-    r[0], r[1] = (second * r[0] + 0.5 * w * r[1]) * inverse, (first * r[1] + 0.5 * w * r[0]) * inverse
+    r[0], r[1] = (
+        (second * r[0] + 0.5 * w * r[1]) * inverse,
+        (first * r[1] + 0.5 * w * r[0]) * inverse,
+    )
 
 
 def _wavy(xp: Any, x: Any) -> Any:
@@ -112,7 +115,10 @@ def _chain_scalar_correct(x: Any, w: float, r: Any, work: Any) -> None:
 def _one_state(drift: Callable[..., Any], correct: Callable[..., Any]) -> tuple[Any, Any]:
     from numba import njit
 
-    drift, correct = njit(drift, inline="always"), njit(correct, inline="always", error_model="numpy")
+    drift, correct = (
+        njit(drift, inline="always"),
+        njit(correct, inline="always", error_model="numpy"),
+    )
 
     def scalar_drift(x: Any, b: Any) -> None:
         b[0] = drift(np, x[0])
@@ -125,11 +131,48 @@ def _one_state(drift: Callable[..., Any], correct: Callable[..., Any]) -> tuple[
 
 def workloads() -> list[Workload]:
     u = ["0", *(f"u{i}" for i in range(SITES)), "0"]
-    links = [f"{COUPLING}*({a} - 2*{b} + {c}) + {b} - {b}^3" for a, b, c in zip(u, u[1:], u[2:], strict=False)]
+    links = [
+        f"{COUPLING}*({a} - 2*{b} + {c}) + {b} - {b}^3"
+        for a, b, c in zip(u, u[1:], u[2:], strict=False)
+    ]
     pair = ["1 - 2*x + y/2 - x^3", "1 + x/2 - 2*y - y^3"]
     return [
-        Workload("Example 1", SDE("x", "1 - 2*x - 5*x^3", "x^2"), 0.3683485, _cubic, _cubic_correct, lambda x: x * x, *_one_state(_cubic, _cubic_correct)),
-        Workload("Example 2", SDE(["x", "y"], pair, ["0.3*x^2", "0.3*y^2"]), 0.55254, _pair, _pair_correct, lambda x: 0.3 * x * x, _pair_scalar, _pair_scalar_correct),
-        Workload("sin, tanh, exp", SDE("x", "sin(x) - 2*x - tanh(x) + exp(-x^2)", 1), None, _wavy, _wavy_correct, lambda x: 1.0, *_one_state(_wavy, _wavy_correct)),
-        Workload("Allen-Cahn, 32", SDE(u[1:-1], links, [0.5] * SITES), None, _chain, _chain_correct, lambda x: 0.5, _chain_scalar, _chain_scalar_correct),
+        Workload(
+            "Example 1",
+            SDE("x", "1 - 2*x - 5*x^3", "x^2"),
+            0.3683485,
+            _cubic,
+            _cubic_correct,
+            lambda x: x * x,
+            *_one_state(_cubic, _cubic_correct),
+        ),
+        Workload(
+            "Example 2",
+            SDE(["x", "y"], pair, ["0.3*x^2", "0.3*y^2"]),
+            0.55254,
+            _pair,
+            _pair_correct,
+            lambda x: 0.3 * x * x,
+            _pair_scalar,
+            _pair_scalar_correct,
+        ),
+        Workload(
+            "sin, tanh, exp",
+            SDE("x", "sin(x) - 2*x - tanh(x) + exp(-x^2)", 1),
+            None,
+            _wavy,
+            _wavy_correct,
+            lambda x: 1.0,
+            *_one_state(_wavy, _wavy_correct),
+        ),
+        Workload(
+            "Allen-Cahn, 32",
+            SDE(u[1:-1], links, [0.5] * SITES),
+            None,
+            _chain,
+            _chain_correct,
+            lambda x: 0.5,
+            _chain_scalar,
+            _chain_scalar_correct,
+        ),
     ]

@@ -13,7 +13,7 @@ from stheta.notation import exact
 MAX_PATHS = 4 * 10**9  # a path's number is one 32-bit word of the noise counter
 MAX_CHUNKS = 10**6
 MAX_CHUNK_BYTES = 2**31 - 2**20  # the most that Blosc compresses at once
-STEP_RANGE = (1e-100, 1e9)
+STEP_RANGE = (1e-100, 1e6)
 _CHUNK_BYTES = 2**24
 
 

@@ -1,8 +1,8 @@
 """Brownian increments, built from the top down by midpoint bridges.
 
 Time is cut into root intervals of m 2^ROOT_EXPONENT, where m in [1, 2) is the step's mantissa, and
-each level halves the one above. The normals that split two neighbouring intervals come from the
-counter (path, pair, level, component) and the seed. So steps that differ by a power of two see one
+each level halves the one above. The normals that split four neighbouring intervals come from the
+counter (path, group, level, component) and the seed. So steps that differ by a power of two see one
 Brownian motion, and a step costs one normal however fine any other step is.
 """
 
@@ -11,14 +11,17 @@ from typing import Any
 
 import numpy as np
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from stheta.solver.lanes import WORD, Lanes, Simd
+from stheta.solver import normals
+from stheta.solver.lanes import WORD, Simd
 from stheta.solver.limits import BLOCK
-from stheta.solver.normals import box_muller, philox
 
-ROOT_EXPONENT = 16
-QUAD = 4  # the halves of two neighbouring intervals, which are made together
+ROOT_EXPONENT = 6  # each level above the step costs every path 4 normals
+GROUP = 8  # the halves of four neighbouring intervals, which one call of the generator makes
+
+Stream = tuple[int, int, int]  # the seed, the first path, and d
 
 
 def spreads(step: float) -> np.ndarray:
@@ -29,101 +32,110 @@ def spreads(step: float) -> np.ndarray:
     return np.sqrt(np.concatenate([lengths[:1], lengths[1:] / 2]))
 
 
-def _normal_pair(simd: Simd, seed: Any, path: Any, level: Any, pair: Any, component: Any) -> Any:
-    key, pairs = simd.lanes(seed), simd.lanes(pair)
-    place = (pairs >> 32) | (simd.lanes(level) << 20)
-    counter = [simd.lane_numbers() + path, pairs, place, simd.lanes(component)]
-    return box_muller(philox(counter, [key, key >> 32]))
+def _emit_split(simd: Simd, address: Any, spread: Any, parents: Any, halves: Any, d: Any) -> None:
+    """Halve four intervals, whose increments are rows of d components × BLOCK paths.
+
+    The normals are made in three passes, in the rows that the halves will take. One long chain
+    would keep the processor waiting on its divider.
+    """
+    builder = simd.builder
+    seed, path, level, group = address
+
+    def cell(component: Any, row: int) -> Any:
+        return builder.mul(builder.add(component, builder.mul(d, WORD(row))), WORD(BLOCK))
+
+    key, groups = simd.lanes(seed), simd.lanes(group)
+    place = (groups >> 32) | (simd.lanes(level) << 20)
+    with simd.loop(0, d) as j:
+        counter = [simd.lane_numbers() + path, groups, place, simd.lanes(j.index)]
+        for i, value in enumerate(normals.draw(counter, [key, key >> 32])):
+            simd.store(value, halves, cell(j.index, 2 * i))
+    with simd.loop(0, d) as j:
+        for top in (0, 4):
+            uniform = simd.load(halves, cell(j.index, top))
+            simd.store(normals.squared_radius(uniform), halves, cell(j.index, top))
+    with simd.loop(0, d) as j:
+        for top in (0, 4):
+            square, angle = (simd.load(halves, cell(j.index, top + i)) for i in (0, 2))
+            for i, deviation in enumerate(normals.on_circle(square.sqrt() * spread, angle)):
+                parent = simd.load(parents, cell(j.index, top // 2 + i))
+                left = parent.fma(0.5, deviation)
+                simd.store(left, halves, cell(j.index, top + 2 * i))
+                simd.store(parent - left, halves, cell(j.index, top + 2 * i + 1))
 
 
 @intrinsic
-def _split(
-    _: Any, address: Any, spread: Any, memory: Any, parents: Any, halves: Any, d: Any
-) -> Any:
-    """Halve two intervals. `address` is the tuple (seed, first path, level, pair, component)."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, spread, memory, parents, halves, d = arguments
-        simd = Simd(builder, BLOCK)
+def _split_intrinsic(_: Any, address: Any, spread: Any, memory: Any, offsets: Any, d: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, spread, memory, offsets, d = arguments
         data = context.make_array(signature.args[2])(context, builder, memory).data
-        row = builder.mul(d, WORD(BLOCK))
-
-        def offset(start: Any, rows: int) -> Any:
-            return builder.add(start, builder.mul(row, WORD(rows)))
-
-        normals: tuple[Lanes, Lanes] = _normal_pair(
-            simd, *(builder.extract_value(address, i) for i in range(5))
+        parents, halves = (
+            builder.gep(data, [offset]) for offset in cgutils.unpack_tuple(builder, offsets)
         )
-        for i, normal in enumerate(normals):
-            parent, deviation = simd.load(data, offset(parents, i)), normal * spread
-            simd.store(parent.fma(0.5, deviation), data, offset(halves, 2 * i))
-            simd.store(parent.fma(0.5, -deviation), data, offset(halves, 2 * i + 1))
+        address = cgutils.unpack_tuple(builder, address)
+        _emit_split(Simd(builder, BLOCK), address, spread, parents, halves, d)
         return context.get_dummy_value()
 
-    index = types.int64
-    return types.void(types.UniTuple(index, 5), types.float64, memory, index, index, index), emit
+    pair = types.UniTuple(types.int64, 2)
+    return types.void(
+        types.UniTuple(types.int64, 4), types.float64, memory, pair, types.int64
+    ), generate
+
+
+_split: Any = _split_intrinsic
 
 
 @register_jitable
 def tree_rows(levels: int) -> int:
-    """Rows of d × BLOCK that the tree takes: a quad of zeros, then a quad for each level."""
-    return QUAD * (levels + 1)
+    """Rows that the tree takes: a group of zeros, then a group for each level."""
+    return GROUP * (levels + 1)
 
 
 @register_jitable(_nrt=False)
-def _make_quad(
-    memory: np.ndarray, spread: np.ndarray, seed: int, path: int, d: int, quad: int, target: int
+def _make_groups(
+    memory: np.ndarray, spread: np.ndarray, stream: Stream, first: int, count: int, target: int
 ) -> None:
-    """Write the finest level's increments 4 quad ... 4 quad + 3. Quads must come in order."""
-    finest = len(spread) - 1
-    level = finest
-    # An even quad starts a new quad of parents. A quad of level 1 uses up both its roots.
-    while level == 1 or (level > 1 and (quad >> (finest - level)) & 1 == 0):
-        level -= 1
-    while level <= finest:
-        # Splitting zeros gives z, -z, z', -z', so the two roots lie in rows 0 and 2.
-        pair = quad >> (finest - max(level, 1))
-        parents = QUAD * level + (2 * (pair & 1) if level > 1 else 0)
-        halves = target if level == finest else QUAD * (level + 1)
-        for j in range(d):
-            address = (seed, path, level, pair, j)
+    """Write `count` groups of the finest level, from row `target` on. Groups must come in order."""
+    seed, path, d = stream
+    finest, row = len(spread) - 1, d * BLOCK
+    for group in range(first, first + count):
+        # An even group starts a new group of parents. A group of level 1 uses up all its roots.
+        top = finest
+        while top == 1 or (top > 1 and (group >> (finest - top)) & 1 == 0):
+            top -= 1
+        for level in range(top, finest + 1):
+            index = group >> (finest - max(level, 1))
+            parents = GROUP * level + (GROUP // 2 * (index & 1) if level > 1 else 0)
+            halves = target + GROUP * (group - first) if level == finest else GROUP * (level + 1)
             _split(
-                address,
-                spread[level],
-                memory,
-                (parents * d + j) * BLOCK,
-                (halves * d + j) * BLOCK,
-                d,
-            )  # type: ignore[call-arg]
-        if level == 0:
-            for j in range(d * BLOCK):
-                memory[(QUAD + 1) * d * BLOCK + j] = memory[(QUAD + 2) * d * BLOCK + j]
-        level += 1
+                (seed, path, level, index), spread[level], memory, (parents * row, halves * row), d
+            )
+            # Splitting zeros gives each normal and its negative: the former are the roots.
+            for j in range(row if level == 0 else 0):
+                for i in range(1, GROUP // 2):
+                    memory[(halves + i) * row + j] = memory[(halves + 2 * i) * row + j]
 
 
 @register_jitable(_nrt=False)
 def fill_increments(
-    memory: np.ndarray,
-    spread: np.ndarray,
-    seed: int,
-    path: int,
-    d: int,
-    summands: int,
-    first: int,
-    count: int,
+    memory: np.ndarray, spread: np.ndarray, stream: Stream, summands: int, first: int, count: int
 ) -> None:
-    """Write the increments of `count` steps after the tree, in rows of d × BLOCK.
+    """Write the increments of `count` steps after the tree, a row for each.
 
-    `first` and `count` are multiples of QUAD. Each step sums `summands` of the finest intervals.
+    `first` and `count` are multiples of GROUP. Each step sums `summands` of the finest intervals.
     """
-    start, size = tree_rows(len(spread)), d * BLOCK
-    if summands > 1:
-        for j in range(count * size):
-            memory[start * size + j] = 0.0
-    for index in range(0, count * summands, QUAD):
-        target = start + index if summands == 1 else start - QUAD
-        _make_quad(memory, spread, seed, path, d, (first * summands + index) // QUAD, target)
-        for part in range(QUAD if summands > 1 else 0):
-            step = start + (index + part) // summands
-            for j in range(size):
-                memory[step * size + j] += memory[(target + part) * size + j]
+    start, row = tree_rows(len(spread)), stream[2] * BLOCK
+    if summands == 1:
+        _make_groups(memory, spread, stream, first // GROUP, count // GROUP, start)
+        return
+    for j in range(count * row):
+        memory[start * row + j] = 0.0
+    for index in range(count * summands):
+        if index % GROUP == 0:
+            _make_groups(
+                memory, spread, stream, (first * summands + index) // GROUP, 1, start - GROUP
+            )
+        total = memory[(start + index // summands) * row :]
+        part = memory[(start - GROUP + index % GROUP) * row :]
+        for j in range(row):
+            total[j] += part[j]

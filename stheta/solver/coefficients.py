@@ -1,8 +1,10 @@
 """An equation's coefficients at a vector of points, emitted from their expression trees."""
 
 import operator
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import reduce
+from itertools import pairwise
 
 import sympy
 
@@ -74,7 +76,7 @@ class Coefficients:
         if node.is_number:
             return self.simd.lanes(float(node))
         if node.is_Add:
-            return reduce(self._add_term, node.args[1:], self.value(node.args[0]))
+            return self._sum(node.args)
         if node.is_Pow:
             return self._power(node.base, node.exp)
         parts = [self.value(part) for part in node.args]
@@ -85,6 +87,28 @@ class Coefficients:
             return reduce(lambda a, b: (loses(a, b) | ~b.is_number()).choose(b, a), parts)
         name = node.func.__name__
         return VECTORISED[name](*parts) if name in VECTORISED else libm(name, *parts)
+
+    def _sum(self, terms: Sequence[sympy.Expr]) -> Lanes:
+        """Terms c x^k in one state share a Horner scheme."""
+        powers: dict[sympy.Expr, dict[int, sympy.Expr]] = defaultdict(dict)
+        others = []
+        for term in terms:
+            factor, shape = term.as_coeff_Mul()
+            base, exponent = shape.as_base_exp()
+            if base.is_Symbol and exponent.is_Integer and exponent > 0:
+                powers[base][int(exponent)] = factor
+            else:
+                others.append(term)
+        total = reduce(self._add_term, others[1:], self.value(others[0])) if others else None
+        for base, factors in powers.items():
+            degrees = sorted(factors, reverse=True)
+            inner = self.value(factors[degrees[0]])
+            for higher, lower in pairwise(degrees):
+                inner = inner.fma(self.value(base ** (higher - lower)), float(factors[lower]))
+            lowest = self.value(base ** degrees[-1])
+            total = inner * lowest if total is None else inner.fma(lowest, total)
+        assert total is not None
+        return total
 
     def _add_term(self, total: Lanes, term: sympy.Expr) -> Lanes:
         if not term.is_Mul:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba.extending import register_jitable
 
-from stheta.solver.brownian import QUAD, fill_increments, tree_rows
+from stheta.solver.brownian import GROUP, fill_increments, tree_rows
 from stheta.solver.limits import BLOCK, FINE
 from stheta.solver.native import call_routine
 from stheta.solver.safeguard import safeguarded_step
@@ -32,24 +32,26 @@ def drive(
     steps_routine, probe, width, work_size = routines
     seed, first_path, d, summands = noise
     paths, times, n = saved.shape
-    batch = QUAD * max(1, 8 // d)  # steps of noise made at a time: they stay in the first cache
+    batch = 32  # steps of noise made at a time: few enough to stay in the first cache
+    while batch > GROUP and batch * d > 32:
+        batch //= 2
     first_row = tree_rows(len(spread))
     memory = _aligned((first_row + batch) * d * BLOCK)
     state = _aligned(2 * n * BLOCK)
     work = _aligned(8 + work_size * width)
     work[0], work[1] = weights
     point = np.empty(n + d)
-    for block in range(0, paths, BLOCK):
-        living = used = min(BLOCK, paths - block)
+    for first in range(0, paths, BLOCK):
+        living = used = min(BLOCK, paths - first)
         for i in range(n * BLOCK):
             state[i] = x0[i // BLOCK] if i % BLOCK < used else np.nan
         step = 0
         for time in range(times):
             while step < save_steps[time] and living:
-                ready = step % batch
+                ready = step & (batch - 1)
                 if ready == 0:
-                    path = first_path + block
-                    fill_increments(memory, spread, seed, path, d, summands, step, batch)
+                    stream = (seed, first_path + first, d)
+                    fill_increments(memory, spread, stream, summands, step, batch)
                 count = min(batch - ready, save_steps[time] - step)
                 for lanes in range(0, used, width):
                     done = 0
@@ -62,7 +64,7 @@ def drive(
                             break
                         row += good * d * BLOCK
                         for lane in range(lanes, min(lanes + width, used)):
-                            if status[block + lane] != FINE or not np.isnan(state[lane]):
+                            if status[first + lane] != FINE or not np.isnan(state[lane]):
                                 continue
                             for i in range(n):
                                 point[i] = state[(n + i) * BLOCK + lane]
@@ -73,11 +75,11 @@ def drive(
                                 for i in range(n):
                                     state[i * BLOCK + lane] = point[i]
                             else:
-                                status[block + lane] = outcome
-                                failed_step[block + lane] = step + done
+                                status[first + lane] = outcome
+                                failed_step[first + lane] = step + done
                                 living -= 1
                 step += count
             for lane in range(used):
                 for i in range(n):
-                    fine = status[block + lane] == FINE
-                    saved[block + lane, time, i] = state[i * BLOCK + lane] if fine else np.nan
+                    fine = status[first + lane] == FINE
+                    saved[first + lane, time, i] = state[i * BLOCK + lane] if fine else np.nan

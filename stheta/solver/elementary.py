@@ -110,13 +110,13 @@ def _atanh_ratio(square: Any) -> Any:
     return _MP.hyp2f1(0.5, 1, 1.5, square)  # atanh(s) / s
 
 
-def log_of_normal_float(x: Lanes, factor: float = 1.0) -> Lanes:
+def log_of_normal_float(x: Lanes, factor: float = 1.0, terms: int = 8) -> Lanes:
     """factor * log x, for x that is positive, finite and not subnormal."""
     offset = x.bits() + (ONE_BITS - _ROOT_HALF_BITS)
     exponent = ((offset >> 52) | (0x433 << 52)).as_real() - (2.0**52 + 1023)
     mantissa = ((offset & (2**52 - 1)) + _ROOT_HALF_BITS).as_real()
     s = (mantissa - 1) / (mantissa + 1)
-    ratio = _horner(s * s, [2 * factor * c for c in _fit(_atanh_ratio, 0, 0.02944, 8)])
+    ratio = _horner(s * s, [2 * factor * c for c in _fit(_atanh_ratio, 0, 0.02944, terms)])
     return exponent.fma(factor * math.log(2), s * ratio)
 
 
@@ -133,16 +133,16 @@ def _cos_of_root(square: Any) -> Any:
     return _MP.cos(_MP.sqrt(square))
 
 
-def small_sin_cos(x: Lanes, unit: float = 1.0) -> tuple[Lanes, Lanes]:
+def small_sin_cos(x: Lanes, unit: float = 1.0, terms: int = 7) -> tuple[Lanes, Lanes]:
     """The sine and cosine of the angle unit * x, which is at most π/4 in size."""
 
-    def series(function: Callable[[Any], Any], terms: int, factor: float) -> Lanes:
+    def series(function: Callable[[Any], Any], factor: float) -> Lanes:
         fit = _fit(function, 0, 0.617, terms)
         return _horner(
             x * x, [c * factor * unit ** (2 * (terms - 1 - i)) for i, c in enumerate(fit)]
         )
 
-    return x * series(_sin_ratio, 7, unit), series(_cos_of_root, 7, 1.0)
+    return x * series(_sin_ratio, unit), series(_cos_of_root, 1.0)
 
 
 def _turned_sin(name: str, x: Lanes, quarter_turns: int) -> Lanes:

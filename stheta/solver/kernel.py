@@ -9,7 +9,6 @@ import numpy as np
 from stheta.model.sde import SDE, fingerprint
 from stheta.solver import brownian, linear, native, theta
 from stheta.solver.driver import drive
-from stheta.solver.limits import BLOCK
 
 _compiling = threading.Lock()
 _routines: dict[tuple[str, bool], tuple[Any, Any]] = {}
@@ -25,7 +24,7 @@ def _width(sde: SDE) -> int:
     """Several registers' worth of paths hide the latency of a small system; a large one has
     independent work of its own."""
     register = 8 if "+avx512f" in native.processor_features() else 4
-    return min(BLOCK, register * (4 if sde.n <= 2 else 2 if sde.n <= 40 else 1))
+    return register * (4 if sde.n <= 2 else 2 if sde.n <= 16 else 1)
 
 
 @cache

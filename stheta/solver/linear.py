@@ -5,7 +5,7 @@ definite symmetric part and needs none; where elimination breaks down, the resid
 the path goes to the safeguarded solver, which pivots.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,30 @@ from numba.core import cgutils
 from stheta.solver.coefficients import Coefficients
 from stheta.solver.lanes import REAL, WORD, Lanes, Simd
 
+Solver = Callable[[Sequence[Lanes]], list[Lanes]]
+
 _MAX_UNROLLED = 1200  # eliminations; beyond it, loops compile faster and run as fast
 
 
 def work_size(n: int) -> int:
-    """Vectors of scratch memory that `solve` and `store_jacobian` may use."""
+    """Vectors of scratch memory that `factorise` and `store_jacobian` may use."""
     return 2 * n * n + n + 1
 
 
-def solve(at: Coefficients, weight: Lanes, residual: Sequence[Lanes], work: Any) -> list[Lanes]:
+def factorise(at: Coefficients, weight: Lanes, work: Any) -> Solver:
+    """A function from r to δ. It holds until the next factorisation."""
     order = _elimination_order(at.sde.n, at.sde.jacobian)
     if order is None:
-        return _solve_dense(at, weight, residual, work)
+        return _factorise_dense(at, weight, work)
     rows: list[dict[int, Lanes]] = [{i: weight.like(1)} for i in range(at.sde.n)]
     for (i, j), entry in at.sde.jacobian.items():
-        rows[i][j] = (-weight).fma(at.value(entry), float(i == j))
-    return _solve_sparse(rows, list(residual), order)
+        # The constant part does not change from step to step, and LLVM hoists it.
+        constant, rest = entry.as_coeff_Add()
+        rows[i][j] = weight.fma(-float(constant), float(i == j))
+        if rest != 0:
+            factor, shape = rest.as_coeff_Mul()
+            rows[i][j] = (weight * -float(factor)).fma(at.value(shape), rows[i][j])
+    return _factorise_sparse(rows, order)
 
 
 def _elimination_order(n: int, entries: Iterable[tuple[int, int]]) -> list[int] | None:
@@ -45,32 +53,37 @@ def _elimination_order(n: int, entries: Iterable[tuple[int, int]]) -> list[int] 
     while neighbours:
         pivot = min(neighbours, key=lambda i: len(neighbours[i]))
         clique = neighbours.pop(pivot)
-        for i in clique:
-            neighbours[i] = (neighbours[i] | clique) - {i, pivot}
+        for i in sorted(
+            clique
+        ):  # to the back of the queue: a chain is eaten from both ends at once
+            neighbours[i] = (neighbours.pop(i) | clique) - {i, pivot}
         order.append(pivot)
         cost += len(clique) ** 2
     return order if cost <= _MAX_UNROLLED else None
 
 
-def _solve_sparse(rows: list[dict[int, Lanes]], x: list[Lanes], order: list[int]) -> list[Lanes]:
+def _factorise_sparse(rows: list[dict[int, Lanes]], order: list[int]) -> Solver:
+    inverses: dict[int, Lanes] = {}
+    eliminations = []
     for position, k in enumerate(order):
-        pivot = rows[k].pop(k)
-        if rows[k]:
-            inverse = 1 / pivot
-            rows[k] = {j: entry * inverse for j, entry in rows[k].items()}
-            x[k] = x[k] * inverse
-        else:
-            x[k] = x[k] / pivot
-        for i in order[position + 1 :]:
-            if k in rows[i]:
-                factor = -rows[i].pop(k)
-                for j, entry in rows[k].items():
-                    rows[i][j] = factor.fma(entry, rows[i].get(j, 0))
-                x[i] = factor.fma(x[k], x[i])
-    for k in reversed(order):
-        for j, entry in rows[k].items():
-            x[k] = (-entry).fma(x[j], x[k])
-    return x
+        inverses[k] = 1 / rows[k].pop(k)
+        for i in (i for i in order[position + 1 :] if k in rows[i]):
+            factor = -rows[i].pop(k) * inverses[k]
+            eliminations.append((i, k, factor))
+            for j, entry in rows[k].items():
+                rows[i][j] = factor.fma(entry, rows[i].get(j, 0))
+
+    def solve(residual: Sequence[Lanes]) -> list[Lanes]:
+        x = list(residual)
+        for i, k, factor in eliminations:
+            x[i] = factor.fma(x[k], x[i])
+        for k in reversed(order):
+            for j, entry in rows[k].items():
+                x[k] = (-entry).fma(x[j], x[k])
+            x[k] = x[k] * inverses[k]
+        return x
+
+    return solve
 
 
 def store_jacobian(at: Coefficients, weight: Lanes, work: Any) -> None:
@@ -101,9 +114,7 @@ def _look_up(simd: Simd, element: Any, table: np.ndarray, index: Any) -> Any:
     return simd.builder.load(simd.builder.gep(array, [WORD(0), index]))
 
 
-def _solve_dense(
-    at: Coefficients, weight: Lanes, residual: Sequence[Lanes], work: Any
-) -> list[Lanes]:
+def _factorise_dense(at: Coefficients, weight: Lanes, work: Any) -> Solver:
     simd, builder, n = at.simd, at.simd.builder, at.sde.n
     right = WORD(n)  # the right-hand side is kept as a row below the matrix
 
@@ -114,21 +125,31 @@ def _solve_dense(
         simd.store((-factor).fma(simd.load(work, source), simd.load(work, target)), work, target)
 
     store_jacobian(at, -weight, work)
-    for i, value in enumerate(residual):
-        simd.store(value, work, (n * n + i) * simd.width)
     with simd.loop(0, n) as pivot:
         k, after = pivot.index, builder.add(pivot.index, WORD(1))
         inverse = 1 / (simd.load(work, cell(k, k)) + 1)
         simd.store(inverse, work, cell(k, k))
         with simd.loop(after, n) as row:
             factor = simd.load(work, cell(row.index, k)) * inverse
+            simd.store(factor, work, cell(row.index, k))
             with simd.loop(after, n) as column:
                 subtract(factor, cell(k, column.index), cell(row.index, column.index))
-            subtract(factor, cell(right, k), cell(right, row.index))
-    with simd.loop(0, n) as pivot:
-        k = builder.sub(WORD(n - 1), pivot.index)
-        solved = simd.load(work, cell(right, k)) * simd.load(work, cell(k, k))
-        simd.store(solved, work, cell(right, k))
-        with simd.loop(0, k) as row:
-            subtract(solved, cell(row.index, k), cell(right, row.index))
-    return [simd.load(work, (n * n + i) * simd.width) for i in range(n)]
+
+    def solve(residual: Sequence[Lanes]) -> list[Lanes]:
+        for i, value in enumerate(residual):
+            simd.store(value, work, (n * n + i) * simd.width)
+        with simd.loop(0, n) as pivot:
+            k = pivot.index
+            with simd.loop(builder.add(k, WORD(1)), n) as row:
+                subtract(
+                    simd.load(work, cell(right, k)), cell(row.index, k), cell(right, row.index)
+                )
+        with simd.loop(0, n) as pivot:
+            k = builder.sub(WORD(n - 1), pivot.index)
+            solved = simd.load(work, cell(right, k)) * simd.load(work, cell(k, k))
+            simd.store(solved, work, cell(right, k))
+            with simd.loop(0, k) as row:
+                subtract(solved, cell(row.index, k), cell(right, row.index))
+        return [simd.load(work, (n * n + i) * simd.width) for i in range(n)]
+
+    return solve

@@ -5,13 +5,19 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+import sympy
+
+from stheta.model.derivative import derivative
 from stheta.model.sde import SDE
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
 from stheta.solver.lanes import WORD, Lanes, Simd, Variables
 from stheta.solver.limits import BLOCK, ROUNDING, TOLERANCE, UNDERFLOW
 
+Curvatures = dict[tuple[int, int, int], sympy.Expr]
+
 _MAX_SWEEPS = 40
+_MAX_CURVATURES = 12  # second derivatives for each state; more cost more than they save
 
 
 def emit_steps(
@@ -19,37 +25,32 @@ def emit_steps(
 ) -> Any:
     """Take up to `count` steps, and return how many went well for every living path.
 
-    `state` holds n rows of BLOCK, then room for as many again. A step that leaves some path
-    unsolved ends the call: that path is NaN, and the second half holds the states before the step.
-    `noise` holds d rows of BLOCK for each step. `work` starts with θh and (1 - θ)h.
+    `state` holds n rows of BLOCK paths, then room for as many again. A step that leaves some
+    path unsolved ends the call: that path is NaN, and the second half holds the states before the
+    step. `noise` holds d rows for each step. `work` starts with θh and (1 - θ)h.
     """
     builder, n = simd.builder, sde.n
     weight, explicit_weight = (simd.lanes(builder.load(simd.address(work, i))) for i in (0, 1))
-    position = Variables([simd.load(state, i * BLOCK) for i in range(n)])
-    drift = Variables(Coefficients(sde, position.get()).drift())
+    current = _Iterate(sde, [simd.load(state, i * BLOCK) for i in range(n)])
     with simd.loop(0, count) as step:
-        x = position.get()
+        x, before = current.position.get(), current.coefficients()
         row = simd.address(noise, builder.mul(step.index, WORD(sde.d * BLOCK)))
         increments = [simd.load(row, j * BLOCK) for j in range(sde.d)]
-        moved = [explicit_weight.fma(b, xi) for b, xi in zip(drift.get(), x, strict=True)]
-        known = Coefficients(sde, x).add_noise(moved, increments)
+        moved = [explicit_weight.fma(b, xi) for b, xi in zip(before.drift(), x, strict=True)]
+        known = before.add_noise(moved, increments)
         dead = ~x[0].is_number()
         if implicit:
-            newton = _Newton(sde, weight, known, position, drift, simd.address(work, 8))
-            solved = newton.solve(dead)
-            solved = solved & Coefficients(sde, position.get()).side().equals(
-                Coefficients(sde, x).side()
-            )
+            solved = _Newton(current, weight, known, simd.address(work, 8)).solve(dead)
+            solved = solved & current.coefficients().side().equals(before.side())
         else:
-            position.set(known)
-            drift.set(Coefficients(sde, known).drift())
+            current.move_to(known)
             solved = _all([value.is_finite() for value in known])
         with simd.if_any(~(solved | dead)):
-            for i, value in enumerate(position.get()):
+            for i, value in enumerate(current.position.get()):
                 simd.store((solved & ~dead).choose(value, float("nan")), state, i * BLOCK)
                 simd.store(x[i], state, (n + i) * BLOCK)
             builder.ret(step.index)
-    for i, value in enumerate(position.get()):
+    for i, value in enumerate(current.position.get()):
         simd.store(value, state, i * BLOCK)
     return count
 
@@ -58,62 +59,94 @@ def _all(flags: Sequence[Lanes]) -> Lanes:
     return reduce(operator.and_, flags)
 
 
+class _Iterate:
+    """A position, with the drift and the costly functions there, which pass from step to step."""
+
+    def __init__(self, sde: SDE, start: list[Lanes]) -> None:
+        self.sde = sde
+        found = set().union(
+            *(e.atoms(sympy.Function, sympy.Pow) for e in (*sde.b, *sde.jacobian.values()))
+        )
+        costly = (f for f in found if not (f.is_number or (f.is_Pow and f.exp.is_Integer)))
+        self._carried = [*sorted(costly, key=sympy.default_sort_key), *sde.b]
+        self.position = Variables(start)
+        self._values = Variables(list(map(Coefficients(sde, start).value, self._carried)))
+
+    def move_to(self, point: list[Lanes]) -> None:
+        self.position.set(point)
+        self._values.set(list(map(Coefficients(self.sde, point).value, self._carried)))
+
+    def coefficients(self) -> Coefficients:
+        at = Coefficients(self.sde, self.position.get())
+        carried = zip(self._carried, self._values.get(), strict=True)
+        at.known |= {node: value for node, value in carried if not node.is_number}
+        return at
+
+
 class _Newton:
     """Iterates from the last state. Each path freezes when it alone has converged."""
 
-    def __init__(
-        self,
-        sde: SDE,
-        weight: Lanes,
-        known: list[Lanes],
-        position: Variables,
-        drift: Variables,
-        work: Any,
-    ) -> None:
-        self.sde, self.weight, self.known, self.work = sde, weight, known, work
-        self.position, self.drift = position, drift
+    def __init__(self, current: _Iterate, weight: Lanes, known: list[Lanes], work: Any) -> None:
+        self.sde, self.current = current.sde, current
+        self.weight, self.known, self.work = weight, known, work
 
     def solve(self, dead: Lanes) -> Lanes:
         simd = self.weight.simd
-        # Two sweeps go untested: nearly every step needs them, and they leave small steps, whose
-        # errors add up, far inside the tolerance. One solves a linear equation.
-        is_linear = all(entry.is_number for entry in self.sde.jacobian.values())
-        with simd.loop(0, 1 if is_linear else 2):
-            self.sweep(None)
-        done = Variables([dead | self.converged(None)])
-        with simd.if_any(~done.get()[0], likely=None), simd.loop(0, _MAX_SWEEPS) as loop:
-            at = self.sweep(done.get()[0])
-            done.set([done.get()[0] | self.converged(None)])
-            with simd.if_any(~done.get()[0]):
-                done.set([done.get()[0] | self.converged(at)])
+        # The first sweeps go untested: nearly every step needs them, and they leave small steps,
+        # whose errors add up, far inside the tolerance. One solves a linear equation.
+        self.current.move_to(self._sweep({}))
+        if not all(entry.is_number for entry in self.sde.jacobian.values()):
+            self.current.move_to(self._sweep(_curvatures(self.sde)))
+        done = Variables([dead | self._converged(allow_rounding=False)])
+        with simd.if_any(~done.get()[0]), simd.loop(0, _MAX_SWEEPS) as loop:
+            pairs = zip(self.current.position.get(), self._sweep({}), strict=True)
+            self.current.move_to([done.get()[0].choose(*pair) for pair in pairs])
+            done.set([done.get()[0] | self._converged(allow_rounding=True)])
             with simd.builder.if_then(simd.builder.not_(simd.any(~done.get()[0]))):
                 loop.do_break()
         return done.get()[0]
 
-    def residual(self) -> list[Lanes]:
-        parts = zip(self.position.get(), self.drift.get(), self.known, strict=True)
+    def _residual(self, at: Coefficients) -> list[Lanes]:
+        parts = zip(self.current.position.get(), at.drift(), self.known, strict=True)
         return [(-self.weight).fma(b, y - c) for y, b, c in parts]
 
-    def sweep(self, frozen: Lanes | None) -> Coefficients:
-        old = self.position.get()
-        change = linear.solve(Coefficients(self.sde, old), self.weight, self.residual(), self.work)
-        new = [y - delta for y, delta in zip(old, change, strict=True)]
-        if frozen is not None:
-            new = [frozen.choose(*pair) for pair in zip(old, new, strict=True)]
-        at = Coefficients(self.sde, new)
-        self.position.set(new)
-        self.drift.set(at.drift())
-        return at
+    def _sweep(self, curvatures: Curvatures) -> list[Lanes]:
+        """Newton's step; with second derivatives, Chebyshev's, which converges cubically."""
+        at = self.current.coefficients()
+        solve = linear.factorise(at, self.weight, self.work)
+        residual = self._residual(at)
+        change = solve(residual)
+        for (i, j, k), second in curvatures.items():
+            factor, shape = second.as_coeff_Mul()
+            scale = self.weight * (-float(factor) * (0.5 if j == k else 1)) * at.value(shape)
+            residual[i] = (change[j] * change[k]).fma(scale, residual[i])
+        change = solve(residual) if curvatures else change
+        return [y - delta for y, delta in zip(self.current.position.get(), change, strict=True)]
 
-    def converged(self, with_rounding: Coefficients | None) -> Lanes:
-        flags = []
-        for i, (y, r) in enumerate(zip(self.position.get(), self.residual(), strict=True)):
+    def _converged(self, allow_rounding: bool) -> Lanes:
+        at, flags = self.current.coefficients(), []
+        for i, (y, r) in enumerate(
+            zip(self.current.position.get(), self._residual(at), strict=True)
+        ):
             allowed = (abs(y) + abs(self.known[i])).fma(TOLERANCE, UNDERFLOW)
-            if with_rounding is not None:
-                noise = with_rounding.rounding(self.sde.b[i]) * (self.weight * ROUNDING)
+            if allow_rounding:
+                noise = at.rounding(self.sde.b[i]) * (self.weight * ROUNDING)
                 allowed = allowed + noise.is_finite().choose(noise, 0)
             flags.append(abs(r) < allowed)
         return _all(flags)
+
+
+def _curvatures(sde: SDE) -> Curvatures:
+    """∂²b_i/∂x_j∂x_k for j <= k, or nothing if there are too many."""
+    if sum(len(entry.free_symbols) for entry in sde.jacobian.values()) > _MAX_CURVATURES * sde.n:
+        return {}
+    return {
+        (i, j, k): second
+        for (i, j), entry in sde.jacobian.items()
+        if not entry.is_number
+        for k in range(j, sde.n)
+        if (second := derivative(entry, sde.symbols[k])) != 0
+    }
 
 
 def emit_probe(sde: SDE, simd: Simd, point: Any, result: Any, work: Any, _: Any) -> Any:

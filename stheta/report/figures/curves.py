@@ -46,7 +46,11 @@ def _curves(
                     **{**look, "markevery": 1 + len(rows) // 4},
                 )
                 bounds, has_bound = [*bounds, bound.max()], True
-            if "floor" in rows and index == 0 and rows.floor.iloc[-1] > rows[column][usable].min() / 2:
+            if (
+                "floor" in rows
+                and index == 0
+                and rows.floor.iloc[-1] > rows[column][usable].min() / 2
+            ):
                 panel.axhspan(
                     1e-250, rows.floor.iloc[-1], color="0.9", lw=0, zorder=0, label="floor"
                 )

@@ -82,7 +82,12 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
         seen += list(own.value)
     if len(floor):
         axes.plot(
-            floor.h, floor.value, color=style.GREEN, lw=0.8, linestyle="-.", label="floor of empirical"
+            floor.h,
+            floor.value,
+            color=style.GREEN,
+            lw=0.8,
+            linestyle="-.",
+            label="floor of empirical",
         )
     ends = np.array([rows.h.min(), rows.h.max()])
     top = (upper if len(upper) else true).iloc[-1]

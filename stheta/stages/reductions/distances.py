@@ -145,7 +145,9 @@ def _rate_rows(
             if len(fitted) >= fits.MIN_POINTS:
                 slope = fits.log_slope(np.log(steps[fitted]), values[i][fitted])
                 bias = fits.reference_bias(steps[fitted], slope.value, reference_step)
-                saturation = (by_step[fitted[-1]]["coupling"].estimate.value[i] / spread[i]) ** (1 / p)
+                saturation = (by_step[fitted[-1]]["coupling"].estimate.value[i] / spread[i]) ** (
+                    1 / p
+                )
             widened = fits.Slope(slope.value, slope.low - bias, slope.high)
             place = {"theta": theta, "x0": notation.point(x0), "p": p, "estimator": name}
             rows.append(
