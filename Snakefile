@@ -1,9 +1,8 @@
-"""From study files to reports: `snakemake --cores all [--config study=FILE]`.
-
-With no study, the four bundled ones run. A job's output is a small flag, written last, whose name
-holds a digest of all that the job depends on; its store, tables or figures lie beside it. Jobs use
-`run`, so that on one machine they share a process and import the libraries once.
-"""
+# From study files to reports: `snakemake --cores all [--config study=FILE]`.
+#
+# With no study, the four bundled ones run. A job's output is a small flag, written last, whose name
+# holds a digest of all that the job depends on; its store, tables or figures lie beside it. Jobs use
+# `run`, so that on one machine they share a process and import the libraries once.
 
 from stheta.stages.workflow import Runs
 

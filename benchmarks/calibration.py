@@ -21,6 +21,7 @@ from stheta.study.reading import parse_study
 
 SEEDS = 400
 STEPS, REFERENCE, HORIZON, P = np.array([2.0**-2, 2.0**-3, 2.0**-4]), 2.0**-8, 8, 0.5
+EXACT = 2.0**-18  # a step that stands for the exact solution
 GRID = "theta: 1\nh: [2^-2, 2^-3, 2^-4]\npaths: 2000\n"
 GAUSSIAN = GRID + "model: {state: x, drift: -x, diffusion: 1}\nx0: 0\nhorizon: 8\nsave_at: 6"
 LINEAR = GRID + "model: {state: x, drift: 1 - x, diffusion: x/4}\nx0: [3, 0]\nhorizon: 2"
@@ -55,6 +56,7 @@ def coupling(h: float, reference: float) -> float:
     return (2 * reference * weights @ weights) ** (P / 2) * math.gamma((P + 1) / 2) / math.pi**0.5
 
 
+@cache
 def slope(reference: float) -> float:
     return np.polyfit(np.log(STEPS), np.log([coupling(h, reference) for h in STEPS]), 1)[0]
 
@@ -83,8 +85,11 @@ def trials(seed: int) -> Iterator[tuple[str, float, float, float]]:
     row = last(tables["rates"], estimator="coupling")
     low, high = row["low"] + row["reference_bias"], row["high"]
     yield "OU: coupling slope against the reference, sampling limits", low, high, slope(REFERENCE)
-    name = "OU: coupling slope against the exact solution, reported limits" + AT_LEAST
-    yield name, row["low"], high, slope(2.0**-18)
+    name = "OU: slope against the exact solution, reference 16 times as fine" + AT_LEAST
+    yield name, row["low"], high, slope(EXACT)
+    finer = GAUSSIAN.replace("2000", "500") + "\nreference: 2^-12"
+    row = last(reduced(finer, seed, distances)["rates"], estimator="coupling")
+    yield "OU: the same, reference 256 times as fine", row["low"], row["high"], slope(EXACT)
 
     tables = reduced(LINEAR, seed, contraction)
     factor = (1 + h / 16) / (1 + h) ** 2  # of the mean-square distance, in each step

@@ -38,7 +38,8 @@ def one_cell(scratch: Path) -> list[tuple[str, str]]:
     kernel, one, two = best_times([bare, lambda: stored(1), lambda: stored(2)], 7)
     return [
         (
-            f"Dask and zarr over the bare kernel, {cell.path_steps:.1e} path-steps, {len(cell.times)} saved times",
+            f"Dask and zarr over the bare kernel, {cell.path_steps:.1e} path-steps, "
+            f"{len(cell.times)} saved times",
             f"{one / kernel - 1:+.0%}",
         ),
         ("two cores against one, on that cell", f"{one / two:.2f}×"),

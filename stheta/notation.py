@@ -40,11 +40,8 @@ def interval(value: float, low: float, high: float) -> str:
 
 def size(count: float) -> str:
     """A number of bytes."""
-    for unit in ("kB", "MB", "GB", "TB"):
-        count /= 1000
-        if count < 999.5:
-            break
-    return f"{count:.3g} {unit}"
+    thousands = min(4, max(1, int(math.log10(count * 1.0005 + 1) // 3)))
+    return f"{count / 1000**thousands:.3g} {' kMGT'[thousands]}B"
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,6 +1,7 @@
 """Everything that defines one ensemble."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,6 +97,8 @@ def read_point(value: object, n: int) -> tuple[float, ...]:
 
 
 def read_paths(value: object) -> int:
+    if isinstance(value, str) and re.fullmatch(r"\d{1,3}(\.\d{3})+", value):
+        raise InputError(f"the point in {value} is ambiguous. Write it with no separator.")
     return values.whole(value, 1, MAX_PATHS)
 
 

@@ -48,10 +48,11 @@ def checked(console: Console, study: Study, theory: dict[str, Any]) -> None:
     console.print(
         f"{study.name} is a valid study: {counted(study.sde.n, 'state')}, "
         f"{counted(study.sde.d, 'noise')}, {counted(len(study.starts), 'start')} "
-        f"({starts}{', ...' * (len(study.starts) > 6)}).\n"
-        f"Work: {counted(len(study.cells()), 'cell')} and {counted(len(study.references()), 'reference')}, "
-        f"{work['path_steps']:.2g} path-steps; roughly {duration(work['core_seconds'])} on one core, "
-        f"and up to {notation.size(work['disk_bytes'])} of disk.\n"
+        f"({starts}{', ...' * (len(study.starts) > 6)}).\nWork: "
+        f"{counted(len(study.cells()), 'cell')} and "
+        f"{counted(len(study.references()), 'reference')}, {work['path_steps']:.2g} path-steps; "
+        f"roughly {duration(work['core_seconds'])} on one core, and up to "
+        f"{notation.size(work['disk_bytes'])} of disk.\n"
     )
     assumptions(console, theory)
     rates = _table("theta", "rho", "rho-tilde", "step limit")

@@ -1,9 +1,9 @@
 """Means over paths, and limits for anything computed from them.
 
 Paths are independent, but everything measured on one path is not: cells share their noise, and
-times follow each other. So paths are dealt into batches by their number, the same way in every cell,
-and a result is recomputed with each batch left out (the jackknife). Memory stays fixed however many
-paths pass through.
+times follow each other. So paths are dealt into batches by their number, the same way in every
+cell, and a result is recomputed with each batch left out (the jackknife). Memory stays fixed
+however many paths pass through.
 """
 
 from __future__ import annotations

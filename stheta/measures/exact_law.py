@@ -45,7 +45,7 @@ class ExactLaw:
         inside = (x >= self.mesh[0]) & (x <= self.mesh[-1])
         x = np.where(inside, x, self._anchor)
         cell = (np.searchsorted(self.mesh, x, side="right") - 1).clip(0, len(self.mesh) - 2)
-        inside &= self._has_mass[cell]
+        inside &= (self._has_mass | (self._change < 1))[cell]  # other cells are coarse and empty
         potential = self._potential[cell] + integrals(self._potential_slope, self.mesh[cell], x)
         log_density = potential - np.log(self.scalar.variance(x)) - self._log_total
         return np.exp(np.where(inside, log_density, -np.inf))

@@ -28,7 +28,7 @@ class Design(NamedTuple):
         return 2 * REPEATS * self.size
 
     def distances(self, a: np.ndarray, b: np.ndarray, powers: Sequence[float]) -> Estimate:
-        """W_p for each p, between samples shaped (path, component); NaN if a block is all failed."""
+        """W_p for each p, between (path, component) samples; NaN if a block has no path."""
         blocks = np.arange(self.paths).reshape(REPEATS, 2, self.size)
         values = np.full((REPEATS, len(powers)), np.nan)
         for repeat, (own, other) in enumerate(blocks):

@@ -38,7 +38,9 @@ class SchemeLaw:
         low, high = exact.span(1e-14)
         inside = exact.mesh[(exact.mesh >= low) & (exact.mesh <= high)]
         self.least_variance = float(self.scalar.variance(inside).min()) / 16
-        self.crossing_steps = max(1.0, self.scale**2 / (h * self.scalar.variance(self.centre)))
+        self.crossing_steps = max(
+            1.0, self.scale**2 / (h * self.scalar.variance(np.array(self.centre)))
+        )
         self.slope_cap = 30 * max(1.0, *np.abs(self._implicit_slope(np.array(exact.span(0.01)))))
         self.limits = self._one_to_one_stretch()
 

@@ -51,7 +51,7 @@ def _finite_array(value: Any) -> np.ndarray:
     try:
         if np.iscomplexobj(value):
             raise TypeError
-        array = np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
+        array: np.ndarray = np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
     except (TypeError, ValueError):
         raise InputError("this is not an array of real numbers. Give one.") from None
     if bad := np.count_nonzero(~np.isfinite(array)):

@@ -32,7 +32,7 @@ def as_text(formula: object) -> str:
     if isinstance(formula, bool) or not isinstance(formula, numbers.Real):
         found = "nothing" if formula is None else quoted(formula)
         raise InputError(f"expected a number or a formula, but found {found}.")
-    if isinstance(formula, numbers.Rational) and abs(formula) < 10**400:
+    if isinstance(formula, numbers.Rational) and int(formula.numerator).bit_length() < 1300:
         return str(formula)
     if isinstance(formula, numbers.Rational) or not math.isfinite(formula):
         raise InputError(f"{quoted(formula)} is not a finite number. Give a finite one.")

@@ -80,7 +80,7 @@ class SDE:
         return parse(formula, self._names)
 
     def as_written(self) -> tuple[list[sympy.Expr], list[list[sympy.Expr]], dict[str, sympy.Expr]]:
-        """For display: the drift and the noise rows with the parameters by name, and their values."""
+        """For display: the drift and noise rows with parameters by name, and their values."""
         names = {name: sympy.Symbol(name, real=True) for name in self._names}
         rows = [[parse(entry, names) for entry in values.as_list(row)] for row in self._diffusion]
         matrix = rows if values.is_list(self._diffusion[0]) else list(map(list, _diagonal(rows)))

@@ -135,7 +135,8 @@ def as_latex(name: str, rows: Sequence[Row], study_name: str) -> str:
     )
     heads = (_LATEX_HEADS.get(column, latex_text(column.replace("_", " "))) for column in columns)
     lines = [
-        f"% {latex_text(study_name)}: {title}. Needs booktabs{' and longtable' * (len(rows) > _LONG)}.",
+        f"% {latex_text(study_name)}: {title}. Needs "
+        f"booktabs{' and longtable' * (len(rows) > _LONG)}.",
         f"\\begin{{{environment}}}{{{alignment}}}",
         r"\toprule",
         " & ".join(heads) + r" \\",

@@ -58,7 +58,10 @@ def average_sentence(average: dict[str, Any]) -> str:
     scope = "for the equation itself"
     if average["h"]:
         scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
-    return f"The stationary mean of {average['name']} is {notation.interval(*numbers)} {scope}.{warning}"
+    return (
+        f"The stationary mean of {average['name']} is {notation.interval(*numbers)} "
+        f"{scope}.{warning}"
+    )
 
 
 def _constants(constants: dict[str, float]) -> str:
@@ -83,7 +86,8 @@ def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str
             if largest := found.get(f"largest_{weight}"):
                 limit = "" if largest == "unbounded" else f" up to {largest:.6g}"
                 details.append(
-                    f"Any {weight}{limit} {'works' if found['status'] == 'proved' else 'seems to work'}."
+                    f"Any {weight}{limit} "
+                    f"{'works' if found['status'] == 'proved' else 'seems to work'}."
                 )
         yield name, found["status"], _details(found, details)
         if claim := found.get("claim"):

@@ -7,7 +7,7 @@ BLOCK = 32  # paths that advance together
 # Under monotonicity the error in y is at most the residual.
 TOLERANCE = 1e-12
 ROUNDING = 4 * 2.0**-52
-UNDERFLOW = 1e-300  # residuals below it are lost among the subnormal numbers
+UNDERFLOW = 1e-100  # also allowed: under a drift like -x^(1/3), a smaller c has no float for a root
 
 FINE, OVERFLOW, NO_ROOT, LEFT_DOMAIN = range(4)
 STATUS_NAMES = ("ok", "overflow", "no_root", "left_domain")

@@ -20,17 +20,18 @@ from numba.extending import intrinsic
 from stheta.files import source_digest
 from stheta.solver.lanes import REAL, WORD, Simd
 
+_CONFIG: Any = numba.config
 _POINTER = types.CPointer(types.float64)
 _ROUTINE = types.int64(_POINTER, _POINTER, _POINTER, types.int64)
 
 
 @cache
 def processor_features() -> str:
-    return numba.config.CPU_FEATURES or get_host_cpu_features()
+    return _CONFIG.CPU_FEATURES or get_host_cpu_features()
 
 
 def _renamed(function: Callable[..., Any], identity: str, **names: Any) -> Any:
-    target = (numba.config.CPU_NAME, processor_features(), numba.__version__)
+    target = (_CONFIG.CPU_NAME, processor_features(), numba.__version__)
     text = repr((identity, source_digest("model", "solver"), target))
     copy = python_types.FunctionType(function.__code__, {**function.__globals__, **names})
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"

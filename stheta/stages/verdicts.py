@@ -100,7 +100,10 @@ def _run_warnings(study: Study, tables: Tables) -> Iterator[str]:
     if moving := [row for row in rows if row["finding"] in ("still moving", "starts disagree")]:
         yield f"In {len(moving)} of {len(rows)} cells: {verdicts.unsettled_reason(moving)}"
     if refusals := tables.get("law_refusals"):
-        yield f"The true W_p is not given in {len(refusals)} of {len(rows)} cells; in the first, {refusals[0]['reason']}."
+        yield (
+            f"The true W_p is not given in {len(refusals)} of {len(rows)} cells; in the first, "
+            f"{refusals[0]['reason']}."
+        )
 
 
 def _grouped(rows: list[Row], *keys: str) -> dict[tuple, list[Row]]:
@@ -141,7 +144,9 @@ class _Judge:
         for cell, rows in self._rows("second_moments", *_CELL).items():
             start = float(squared_length(self._mapped(*cell)))
             for row in rows:
-                row["bound"] = self.guarantee.second_moment(*cell[:2], row["time"], start)
+                row["bound"] = self.guarantee.second_moment(
+                    row["theta"], row["h"], row["time"], start
+                )
             yield _check("moment-bound", rows[0], verdicts.moment_bound(rows, self._given([cell])))
 
     def contractions(self) -> Iterator[Row]:

@@ -154,14 +154,16 @@ class Document:
 
     def _mapping(self, events: Iterator[Any], place: Place) -> dict[str, Any]:
         result: dict[str, Any] = {}
+        event: Any
         while not isinstance(event := next(events), yaml.MappingEndEvent):
+            line = event.start_mark.line + 1
             if not isinstance(event, yaml.ScalarEvent):
-                raise InputError(f"the key on line {event.start_mark.line + 1} is no name.", place)
+                raise InputError(f"the key on line {line} is no name.", place)
             if self._follows_tight_comma(event):
                 raise InputError(DECIMAL_COMMA, (*place, *list(result)[-1:]))
             key = self._scalar(event, place) or event.value
             earlier = self.lines.get(_folded((*place, key)))
-            self.lines[_folded((*place, key))] = event.start_mark.line + 1
+            self.lines[_folded((*place, key))] = line
             if key in result:
                 raise InputError(
                     f"{quoted(key)} is given twice, first on line {earlier}. Keep one.",

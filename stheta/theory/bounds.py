@@ -88,6 +88,7 @@ def several_roots_warning(check: dict[str, Any], theta: float, h: float) -> str 
         else "No step rules that out."
     )
     return (
-        f"At theta = {theta:g} and h = {h:g} the implicit equation may have several roots, or none; "
-        f"the solver takes the one that Newton's method reaches from the last state. {remedy}"
+        f"At theta = {theta:g} and h = {h:g} the implicit equation may have several roots, or "
+        "none; the solver takes the one that Newton's method reaches from the last state. "
+        f"{remedy}"
     )

@@ -92,7 +92,7 @@ class Dissipativity:
         return next(filter(None, found), None)
 
     def _good_alpha(self, l2: sympy.Rational, largest: float) -> sympy.Rational:
-        """The alpha that makes the moment bound c1 / rho least; rho gains nothing past alpha = 1."""
+        """The alpha that makes the moment bound c1 / rho least. rho gains nothing past 1."""
         options = [min(largest * 0.75, 1) / 2**k for k in range(8)]
         options += [largest * share for share in (0.5, 0.9) if largest < 1e9]
         with np.errstate(all="ignore"):

@@ -100,7 +100,7 @@ class Equation:
     def exact_sides(
         self, sides: Callable[..., tuple[sympy.Expr, sympy.Expr]], *points: Vector
     ) -> tuple[sympy.Expr, sympy.Expr] | None:
-        """Two sides of an inequality: exactly for polynomials, else to 100 digits checked by 200."""
+        """An inequality's sides: exact for polynomials, else to 100 digits checked by 200."""
         if self.degree is not None:
             return sides(*points)
         rough, fine = (

@@ -63,7 +63,7 @@ def rounded(value: Any, digits: int) -> sympy.Rational:
     return sympy.Rational(str(sympy.Float(value, digits + 10).n(digits))) if value else sympy.S.Zero
 
 
-def roundings(point: Sequence[Any]) -> Iterator[Vector]:
+def roundings(point: Sequence[Any] | np.ndarray) -> Iterator[Vector]:
     """Ever closer short decimals, so that a witness is easy to check by hand."""
     largest = max(abs(c) for c in point)
     if largest < 1e6:
@@ -95,7 +95,7 @@ def verified(
     if (
         not gap.is_real
         or gap < 0
-        or (gap == 0 and (strict or equation.degree is None and both[0] != 0))
+        or (gap == 0 and (strict or (equation.degree is None and both[0] != 0)))
     ):
         return None
     left, right = (float(side) if abs(side) < 1e300 else str(side.n(17)) for side in both)

@@ -8,6 +8,7 @@ import math
 from collections import Counter, defaultdict
 from fractions import Fraction
 from functools import partial
+from typing import Any
 
 import numpy as np
 import sympy
@@ -94,7 +95,7 @@ class Growth:
 
     def _between(self, q: float, pairs: np.ndarray) -> np.ndarray:
         x, y = np.split(pairs, 2, axis=1)
-        length = partial(np.linalg.norm, axis=1)
+        length: Any = partial(np.linalg.norm, axis=1)
         changes = [
             length(self.equation.values(f, x) - self.equation.values(f, y)) for f in self.parts
         ]
@@ -161,7 +162,7 @@ class Growth:
 
     def _norms(self, part: Map) -> dict[int, Fraction]:
         """c_k with |J(x)| <= Σ c_k |x|^k: a norm is at most the larger of row and column sums."""
-        sums: dict[int, Counter] = defaultdict(Counter)
+        sums: dict[int, Any] = defaultdict(Counter)
         for (i, j), slope in part.slopes.items():
             for monomial, c in Polynomial.of(slope, self.equation.sde.symbols).terms.items():
                 size = abs(c) if c.is_Rational else finding.rounded(abs(c.n(20)) * (1 + 1e-12), 15)

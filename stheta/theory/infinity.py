@@ -77,7 +77,7 @@ def outgrows_power(
             entries, equation.at(entries, [c * _T for c in direction]), strict=True
         ):
             term = _leading_term(along) if q is not None else None
-            if term and term[1] and term[0] > q:
+            if term and term[1] and q is not None and term[0] > q:
                 return _witness(
                     direction, f"Along x = t·direction, {entry} grows like t^{term[0]}."
                 )

@@ -69,7 +69,7 @@ class Monotonicity:
         return max(1, finding.tighten(equation, holds, estimate, -1) or 1)
 
     def one_sided_lipschitz(self) -> float:
-        """The largest ⟨v, J_b v⟩ found. The implicit equation has one root while θh times it < 1."""
+        """The largest ⟨v, J_b v⟩ found, over unit vectors v."""
         return self.equation.maximise(partial(self._pointwise, 0.0))[0] / 2
 
     def _symmetric_drift(self, points: np.ndarray) -> np.ndarray:
@@ -159,8 +159,8 @@ class Monotonicity:
     @staticmethod
     def _flat_statement(l1: sympy.Rational) -> str:
         return (
-            f"left = 2⟨v, Db(x) v⟩ + l1 |Dg(x) v|² is not negative in the direction v, at l1 = {l1},"
-            " so points near x break the inequality for every beta > 0."
+            "left = 2⟨v, Db(x) v⟩ + l1 |Dg(x) v|² is not negative in the direction v, at l1 = "
+            f"{l1}, so points near x break the inequality for every beta > 0."
         )
 
     def _sides(

@@ -38,7 +38,7 @@ def _bases(terms: Terms, states: int) -> Iterator[tuple[list[Monomial], bool]]:
     """First the square roots of the terms that are squares; then every monomial that could help."""
     roots = {monomial[::2] for monomial in terms if monomial[::2] == monomial[1::2]}
     variables = sorted({i for monomial in terms for i in monomial})
-    directions = [(i,) for i in variables if i >= states]
+    directions: list[Monomial] = [(i,) for i in variables if i >= states]
     if not directions:
         roots |= {(), *((i,) for i in variables)}
     if len(roots) <= _MAX_SPARSE_BASIS:

@@ -96,7 +96,10 @@ def moment_bound(rows: list[Row], given: Circumstances) -> Verdict:
         return obstacle
     if trouble := _against_bound(rows, "E|X|²", "c1 and alpha"):
         return given.verdict(*trouble)
-    reason = f"{measured[:-1]}, against a bound of {last['bound']:.3g}; it is under the bound at every saved time."
+    reason = (
+        f"{measured[:-1]}, against a bound of {last['bound']:.3g}; it is under the bound at every "
+        "saved time."
+    )
     return given.verdict(CONSISTENT, reason)
 
 
@@ -141,10 +144,16 @@ def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -
             INCONCLUSIVE, "The starts have not reached one law. Lengthen the horizon."
         )
     if not measured:
-        reason = "W_p meets the sampling floor within three saved times. Save more early times, or start further out."
+        reason = (
+            "W_p meets the sampling floor within three saved times. Save more early times, or "
+            "start further out."
+        )
         return given.verdict(INCONCLUSIVE, reason)
     if not fit["low"] >= fit["guaranteed"]:
-        reason = f"{measured} That does not clearly reach the guaranteed {fit['guaranteed']:.3g}. Use more paths, or start further out."
+        reason = (
+            f"{measured} That does not clearly reach the guaranteed {fit['guaranteed']:.3g}. Use "
+            "more paths, or start further out."
+        )
         return given.verdict(INCONCLUSIVE, reason)
     agreement = " The starts reach one law, within sampling error." if limits else ""
     return given.verdict(CONSISTENT, f"{measured} {_margin(fit)}{agreement}")

@@ -20,9 +20,9 @@ rule index:
     input:
         RUNS.flags,
     output:
-        page=RUNS.home + "index.html",
+        page=f"{RUNS.home}index.html",
     log:
-        RUNS.home + "logs/index.log",
+        f"{RUNS.home}logs/index.log",
     localrule: True
     run:
         RUNS.write_index(output.page)
@@ -33,9 +33,9 @@ rule publish:
     input:
         RUNS.flags,
     output:
-        listing=update(RUNS.home + "published/contents.txt"),
+        listing=update(f"{RUNS.home}published/contents.txt"),
     log:
-        RUNS.home + "logs/publish.log",
+        f"{RUNS.home}logs/publish.log",
     localrule: True
     run:
         RUNS.publish(output.listing)

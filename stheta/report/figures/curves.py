@@ -18,10 +18,11 @@ _BANDS = " Bands are 95% limits."
 def _curves(
     results: Results, series: Series, column: str, ylabel: str, caption: str
 ) -> Drawing | None:
-    """Log-scale curves with their limits, and the `bound` and `floor` columns where rows have them."""
+    """Log-scale curves with limits, and with `bound` and `floor` where the rows have them."""
     thetas = style.some(results.study.thetas, 3)
     figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=True)
-    seen, bounds, has_bound = [], [], False
+    seen: list[float] = []
+    bounds: list[float] = []
     for panel, theta in zip(axes, thetas, strict=True):
         panel.set(title=rf"$\theta={theta:g}$", xlabel="$t$")
         for index, (label, rows) in enumerate(series(theta)):
@@ -45,7 +46,7 @@ def _curves(
                     mfc="white",
                     **{**look, "markevery": 1 + len(rows) // 4},
                 )
-                bounds, has_bound = [*bounds, bound.max()], True
+                bounds.append(bound.max())
             if (
                 "floor" in rows
                 and index == 0
@@ -58,14 +59,14 @@ def _curves(
             style.say_empty(panel, "nothing to measure")
     if not seen:
         return None
-    if has_bound:
+    if bounds:
         axes[-1].plot(
             [], [], color="black", linestyle="--", lw=0.9, marker="o", mfc="white", label="bound"
         )
     style.log_scale(axes[0], min(seen), max(seen + bounds))
     axes[0].set_ylabel(ylabel)
     style.legend(figure)
-    caption += " Dashed lines with open markers are the theory's explicit bounds." * has_bound
+    caption += " Dashed lines with open markers are the theory's explicit bounds." * bool(bounds)
     if len(thetas) < len(results.study.thetas):
         caption += " The tables have every theta."
     return Drawing(figure, caption + _BANDS)
@@ -83,8 +84,9 @@ def contraction(results: Results) -> Drawing | None:
             yield f"$h={style.step(h)}$", rows[(rows.theta == theta) & (rows.h == h)]
 
     caption = (
-        f"The mean-square distance between paths from {notation.brief_point(x0)} and {notation.brief_point(y0)} "
-        "that share their noise. Below the grey floor, if it is reached, the solver's tolerance and rounding take over, and no rate is fitted."
+        f"The mean-square distance between paths from {notation.brief_point(x0)} and "
+        f"{notation.brief_point(y0)} that share their noise. Below the grey floor, if it is "
+        "reached, the solver's tolerance and rounding take over, and no rate is fitted."
     )
     return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t-Y_t|^2$", caption)
 
@@ -116,8 +118,9 @@ def mixing(results: Results) -> Drawing | None:
     rows = results.rows("mixing", h=h, p=p)
     rows = rows[rows.time <= _end_of_decay(rows, rows.resolved, 2.5)]
     caption = (
-        f"W_p, for p = {p:g} and h = {notation.step(h)}, from the law at time t to the law at the horizon, by exact "
-        f"transport between separate samples of {rows.sample_size.max():,} paths. The grey floor is the distance between two samples of one law."
+        f"W_p, for p = {p:g} and h = {notation.step(h)}, from the law at time t to the law at the "
+        f"horizon, by exact transport between separate samples of {rows.sample_size.max():,} "
+        "paths. The grey floor is the distance between two samples of one law."
     )
     return _curves(
         results,
@@ -138,8 +141,9 @@ def strong_error(results: Results) -> Drawing | None:
             yield f"$h={style.step(h)}$", results.rows("strong_error", theta=theta, h=h, x0=x0)
 
     caption = (
-        f"The root-mean-square error from x0 = {notation.brief_point(x0)}, against the reference with h = "
-        f"{notation.step(study.reference_step)} on the same noise. The proof of the rate needs it to level off in time."
+        f"The root-mean-square error from x0 = {notation.brief_point(x0)}, against the reference "
+        f"with h = {notation.step(study.reference_step)} on the same noise. The proof of the rate "
+        "needs it to level off in time."
     )
     return _curves(
         results, series, "rms", r"$(\mathbb{E}\,|X^h_t-X^{\mathrm{ref}}_t|^2)^{1/2}$", caption
@@ -168,5 +172,6 @@ def failures(results: Results) -> Drawing | None:
     style.legend(figure)
     return Drawing(
         figure,
-        f"The share of paths that have failed by each saved time, in {len(worst)} of the {len(totals)} cells with failures.",
+        f"The share of paths that have failed by each saved time, in {len(worst)} of the "
+        f"{len(totals)} cells with failures.",
     )

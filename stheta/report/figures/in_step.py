@@ -43,9 +43,11 @@ def rate(results: Results) -> Drawing | None:
     caption = f"W_p against the step, from x0 = {notation.brief_point(x0)}."
     if (sampled := rows[rows.estimator == "floor"]).size:
         caption += (
-            " The distance to the reference lies in the shaded bracket, between the coupling bound and the dual bound's lower "
-            "limit; the dual bound is drawn only where it is resolved, and elsewhere the bracket reaches down to 0. "
-            f"Exact transport between samples of {sampled.sample_size.max():,.0f} paths means something only well above its floor."
+            " The distance to the reference lies in the shaded bracket, between the coupling "
+            "bound and the dual bound's lower limit; the dual bound is drawn only where it is "
+            "resolved, and elsewhere the bracket reaches down to 0. Exact transport between "
+            f"samples of {sampled.sample_size.max():,.0f} paths means something only well above "
+            "its floor."
         )
     if (rows.estimator == "law").any():
         caption += " The true value is computed from the stationary laws without sampling."
@@ -129,8 +131,10 @@ def observables(results: Results) -> Drawing | None:
         panel.ticklabel_format(axis="y", useOffset=False)
     style.legend(figure)
     caption = (
-        f"Stationary means against the step, from x0 = {notation.brief_point(x0)}, with 95% limits. Open markers, set side by "
-        "side at h = 0, are extrapolated to the equation itself. The steps share their noise, so their errors move together where their burn-in is the same."
+        f"Stationary means against the step, from x0 = {notation.brief_point(x0)}, with 95% "
+        "limits. Open markers, set side by side at h = 0, are extrapolated to the equation "
+        "itself. The steps share their noise, so their errors move together where their burn-in "
+        "is the same."
     )
     return Drawing(
         figure, caption + " The table has every observable." * (len(names) < len(study.observables))

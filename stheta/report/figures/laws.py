@@ -87,8 +87,9 @@ def by_start(results: Results) -> Drawing | None:
     series = {style.start(each["x0"]): each["marginals"] for each in picture["by_start"]}
     place = wording.place({key: picture[key] for key in ("theta", "h")})
     caption = (
-        f"Histogram densities at t = {results.study.compare_at:g} from different starts, at {place}. Each start "
-        f"has {_paths([each[0] for each in series.values()])} of its own, so shared noise cannot make the curves agree."
+        f"Histogram densities at t = {results.study.compare_at:g} from different starts, at "
+        f"{place}. Each start has {_paths([each[0] for each in series.values()])} of its own, so "
+        "shared noise cannot make the curves agree."
     )
     return _marginals(results, series, caption)
 
@@ -112,7 +113,10 @@ def joint(results: Results) -> Drawing | None:
         figure.colorbar(_heat(panel, each["joint"], picture["components"]), label="density")
         panel.set_title(f"$t={each['time']:g}$")
     histograms = [each["joint"] for each in shown]
-    caption = f"The joint density over time, from {_paths(histograms)} at {wording.place(picture)}. Each panel has its own range and scale."
+    caption = (
+        f"The joint density over time, from {_paths(histograms)} at {wording.place(picture)}. "
+        "Each panel has its own range and scale."
+    )
     return Drawing(figure, caption + _outside(histograms))
 
 
@@ -131,8 +135,8 @@ def pairs(results: Results) -> Drawing | None:
     for spare in axes[np.triu_indices(size, 1)]:
         spare.remove()
     caption = (
-        f"Joint densities of pairs of states at the horizon, at {wording.place(picture)}; darker is denser. "
-        f"{len(names)} of the {results.study.sde.n} states are shown."
+        f"Joint densities of pairs of states at the horizon, at {wording.place(picture)}; darker "
+        f"is denser. {len(names)} of the {results.study.sde.n} states are shown."
     )
     return Drawing(figure, caption + _outside([each["joint"] for each in shown]))
 
@@ -152,7 +156,10 @@ def scatter(results: Results) -> Drawing | None:
     x_name, y_name = map(style.state, picture["components"])
     axes.set(xlabel=x_name, ylabel=y_name, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.locator_params(nbins=5)
-    caption = f"The states of {len(points):,} paths at t = {results.study.horizon:g}, at {wording.place(picture)}."
+    caption = (
+        f"The states of {len(points):,} paths at t = {results.study.horizon:g}, at "
+        f"{wording.place(picture)}."
+    )
     return Drawing(
         figure,
         caption + (f" Outside the drawn range: {(~inside).sum()}." if not inside.all() else ""),
@@ -181,9 +188,10 @@ def kolmogorov_smirnov(results: Results) -> Drawing | None:
     style.legend(figure)
     first = rows.iloc[0]
     caption = (
-        f"Kolmogorov-Smirnov tests of {first.component} between each saved time and the one before, at "
-        f"{wording.place(dict(first))}. Testing the same {rows.sample_size.max():,} paths at both times, as Li, Liu and "
-        "Xiao do, gives dependent samples and p-values that tend to be too high. On disjoint halves "
-        "the test is valid, and its p-values are uniform once the law has settled."
+        f"Kolmogorov-Smirnov tests of {first.component} between each saved time and the one "
+        f"before, at {wording.place(dict(first))}. Testing the same {rows.sample_size.max():,} "
+        "paths at both times, as Li, Liu and Xiao do, gives dependent samples and p-values that "
+        "tend to be too high. On disjoint halves the test is valid, and its p-values are uniform "
+        "once the law has settled."
     )
     return Drawing(figure, caption)

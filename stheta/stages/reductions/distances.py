@@ -137,7 +137,7 @@ def _rate_rows(
         values = Estimate.stack([cell[name].estimate for cell in by_step])
         resolved = np.array([cell[name].resolved for cell in by_step]).T & allowed
         for i, p in enumerate(study.powers):
-            # The rate is a claim about small h, and the coupling is precise enough to use only those.
+            # The claim is about small h, and the coupling is precise enough to use only those.
             fitted = np.flatnonzero(resolved[i])[-fits.MIN_POINTS :]
             if name != "coupling":
                 fitted = fits.leading_run(resolved[i])

@@ -1,0 +1,107 @@
+"""Equations, studies and ways to run them, shared by the tests."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+import stheta
+from stheta.stages.execute import execute
+from stheta.stages.folder import Folder
+from stheta.stages.plan import up_to
+from stheta.study.reading import parse_study
+
+ROOT = Path(__file__).parent.parent
+STHETA = [sys.executable, "-m", "stheta"]
+
+MODEL_1 = {"state": ["x"], "drift": ["1 - 2*x - 5*x^3"], "diffusion": ["x^2"]}
+MODEL_2 = {
+    "state": ["x1", "x2"],
+    "drift": ["1 - 2*x1 + x2/2 - x1^3", "1 + x1/2 - 2*x2 - x2^3"],
+    "diffusion": ["0.3*x1^2", "0.3*x2^2"],
+}
+EXAMPLE_1, EXAMPLE_2 = stheta.SDE(**MODEL_1), stheta.SDE(**MODEL_2)
+MEAN_1, VARIANCE_1 = 0.368313537575, 0.002350477433
+BROWNIAN, DECAY, OU = (stheta.SDE("x", b, g) for b, g in ((0, 1), ("-x", 0), ("-x", 1)))
+SMALL = {
+    "model": MODEL_1,
+    "theta": [1],
+    "h": [0.125, 0.0625, 0.03125],
+    "x0": [5, -5],
+    "horizon": 6,
+    "paths": 600,
+    "save_at": [0.125, 0.25, {"every": 0.5}],
+    "chunk": 200,
+}
+
+
+def scalar(drift, diffusion):
+    return {"state": "x", "drift": drift, "diffusion": diffusion}
+
+
+def final(sde, x0, theta, h, horizon, paths, **options):
+    """The states at the horizon, shaped (path, component)."""
+    ensemble = stheta.simulate(sde, x0, theta, h, horizon, paths, save_at=[], **options)
+    return ensemble.state[:, -1].values
+
+
+def assert_mean(sample, expected, reference_error=0.0):
+    """Within four standard errors."""
+    error = np.hypot(np.std(sample) / np.sqrt(len(sample)), reference_error)
+    assert abs(np.mean(sample) - expected) < 4 * error, (np.mean(sample), expected, error)
+
+
+def study_text(**changes):
+    settings = {key: value for key, value in {**SMALL, **changes}.items() if value is not None}
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+
+
+def study_of(text, name="study"):
+    return parse_study(text.encode() if isinstance(text, str) else text, name, "study.yaml")
+
+
+def write_study(folder, name="study.yaml", **changes):
+    (folder / name).write_text(study_text(**changes))
+    return folder / name
+
+
+def run_stages(out, study=None, until="reduce", **changes):
+    """Do a study's pending jobs in this process, without Snakemake."""
+    folder = Folder(out, study or study_of(study_text(**changes)))
+    pending = folder.pending()
+    for job in up_to(folder.jobs, until):
+        if job in pending:
+            execute(folder, job)
+    return out
+
+
+def cli(*arguments, status=0, **options):
+    done = subprocess.run(
+        [*STHETA, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stdout + done.stderr
+    return done.stdout + done.stderr
+
+
+def table(out, name):
+    return pd.read_csv(out / "tables" / f"{name}.csv")
+
+
+def summary(out):
+    return json.loads((out / "summary.json").read_text())
+
+
+def verdicts(out, name):
+    return {check["verdict"] for check in summary(out)["checks"] if check["name"] == name}
+
+
+def contents(out, *patterns):
+    """The bytes of the matching files, by their paths within the folder."""
+    paths = [path for pattern in patterns for path in out.glob(pattern) if path.is_file()]
+    assert paths
+    return {str(path.relative_to(out)): path.read_bytes() for path in paths}

@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from stheta.measures import averages, dual, fits
+from stheta.measures.density import histogram, kolmogorov_smirnov
+from stheta.measures.estimate import Estimate, Means
+
+
+@given(st.integers(2, 700), st.integers(1, 300))
+def test_means_do_not_depend_on_the_chunks(paths, chunk):
+    values = np.random.default_rng(paths).normal(size=(paths, 2))
+    values[1::3, 1] = np.nan
+    pieces, whole = Means(paths), Means(paths)
+    for start in range(0, paths, chunk):
+        pieces.add(values[start : start + chunk])
+    whole.add(values)
+    np.testing.assert_allclose(
+        pieces.estimate().replicates, whole.estimate().replicates, atol=1e-13
+    )
+    np.testing.assert_allclose(whole.estimate().value, np.nanmean(values, axis=0), atol=1e-13)
+    assert whole.counts.tolist() == (~np.isnan(values)).sum(axis=0).tolist()
+
+
+def test_limits_of_repeats_are_students():
+    values = np.array([1.0, 2.5, 2, 4, 3])
+    expected = stats.ttest_1samp(values, 0).confidence_interval()
+    assert Estimate.of_repeats(values).limits()[1:] == pytest.approx(tuple(expected))
+
+
+def test_noise_shared_by_all_steps_cancels_from_a_slope():
+    steps = np.array([0.4, 0.2, 0.1])
+    shared = np.random.default_rng(0).exponential(size=(100, 1))
+    slope = fits.log_slope(np.log(steps), Estimate.of_repeats(shared * steps**0.3))
+    assert slope == pytest.approx((0.3, 0.3, 0.3), abs=1e-9)
+
+
+def test_reference_bias_is_what_a_shifted_power_adds():
+    steps = np.array([0.4, 0.2, 0.1])
+    slope = np.polyfit(np.log(steps), 0.5 * np.log(steps - 0.02), 1)[0]
+    assert slope - fits.reference_bias(steps, slope, 0.02) == pytest.approx(0.5)
+
+
+def test_extrapolation_is_exact_for_a_quadratic_and_allows_for_the_next_term():
+    steps = np.array([0.9, 0.3, 0.2, 0.05])
+    for cubic in (0, 4):
+        means = Estimate.of_repeats(
+            np.tile(1 + 2 * steps - 3 * steps**2 + cubic * steps**3, (3, 1))
+        )
+        found = averages.extrapolate(list(steps), means)
+        assert found.value == pytest.approx(1 + cubic * 0.3 * 0.2 * 0.05)
+        assert cubic or found.low < 1 < found.high
+
+
+@pytest.mark.parametrize(
+    ("law", "is_heavy"), [(stats.norm(), False), (stats.t(4), False), (stats.t(1.6), True)]
+)
+def test_heavy_tails_are_told_from_light_ones(law, is_heavy):
+    assert (averages.tail_index(law.rvs(20_000, random_state=0)) < averages.HEAVY_BELOW) == is_heavy
+
+
+@given(st.integers(1, 3), st.floats(0.1, 1), st.integers(0, 99))
+def test_every_test_function_obeys_the_holder_condition(n, p, seed):
+    random = np.random.default_rng(seed)
+    x, y = random.normal(size=(2, 300, n)) * [[[1]], [[1.5]]]
+    a = 2 * random.normal(size=(3000, n))
+    b = a + random.normal(size=a.shape) * 10 ** random.uniform(-3, 1, (3000, 1))
+    for learner in dual._learners(x, y):
+        f = learner(x, y, p)
+        assert np.mean(f(x) - f(y)) > 0
+        assert (np.abs(f(a) - f(b)) <= np.linalg.norm(a - b, axis=1) ** p + 1e-12).all()
+
+
+def test_kolmogorov_smirnov_agrees_with_scipy():
+    a, b = np.random.default_rng(3).normal(size=(2, 2000))
+    expected = stats.ks_2samp(a, b[:1500] + 0.08)
+    statistic, p_value = kolmogorov_smirnov(a, b[:1500] + 0.08)
+    assert statistic == pytest.approx(expected.statistic)
+    assert p_value == pytest.approx(expected.pvalue, rel=0.05)
+
+
+def test_outliers_do_not_stretch_a_histogram_and_are_accounted_for():
+    sample = np.append(np.random.default_rng(0).normal(size=980), [1e9] * 20)
+    found = histogram(sample[:, None])
+    assert found["edges"][0][-1] < 8
+    assert found["outside"] == pytest.approx(0.02, abs=0.002)
+    assert found["density"] @ np.diff(found["edges"][0]) == pytest.approx(1 - found["outside"])

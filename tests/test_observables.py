@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+from stheta.study.reading import load
+from tests.helpers import MEAN_1, VARIANCE_1, run_stages, scalar, table
+
+
+def assert_covers(rows, truth):
+    """Within twice the 95% margin, which is about four standard errors."""
+    assert len(rows)
+    assert (abs(rows.value - truth) < rows.high - rows.low).all(), rows
+
+
+def second_moment(potential):
+    return (
+        quad(lambda x: x * x * np.exp(-potential(x)), -9, 9)[0]
+        / quad(lambda x: np.exp(-potential(x)), -9, 9)[0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "answers"),
+    [
+        ("ornstein-uhlenbeck", {"second_moment": 0.5}),
+        ("langevin", {"virial": 1, "second_moment": second_moment(lambda x: x**2 / 2 + x**4 / 4)}),
+        ("double-well", {"mean": 0, "second_moment": second_moment(lambda x: x**4 / 2 - x**2)}),
+        ("logistic", {"mean": 0.955}),
+        ("allen-cahn", {"virial": 1}),
+    ],
+)
+def test_the_gallery_finds_its_known_answers(tmp_path, name, answers):
+    rows = table(run_stages(tmp_path, load(name)), "observables").query("h == 0")
+    assert rows.warning.isna().all()
+    assert (rows.high - rows.low < 0.04).all()
+    for observable, truth in answers.items():
+        assert_covers(rows[rows.name == observable], truth)
+
+
+def test_extrapolation_removes_a_bias_that_the_cells_show(tmp_path):
+    observables = {"mean": "x", "spread": f"(x - {MEAN_1})^2"}
+    out = run_stages(tmp_path, observables=observables, x0=5, horizon=20, paths=8000, chunk=None)
+    rows = table(out, "observables")
+    assert_covers(rows.query("h == 0 and name == 'mean'"), MEAN_1)
+    assert_covers(rows.query("h == 0 and name == 'spread'"), VARIANCE_1)
+    assert (rows.query("h > 0 and name == 'spread'").high < 0.96 * VARIANCE_1).all()
+
+
+def test_correlated_times_do_not_narrow_the_limits(tmp_path):
+    settings = {"model": scalar("-x", 1), "x0": 0, "h": 1 / 64, "horizon": 16, "paths": 4000}
+    out = run_stages(tmp_path, observables={"mean": "x"}, save_at={"every": 1 / 16}, **settings)
+    row = table(out, "observables").iloc[0]
+    length = 16 - row.burn_in
+    variance = (length - 1 + np.exp(-length)) / length**2  # of the time average of one path
+    assert row.high - row.value == pytest.approx(1.98 * np.sqrt(variance / 4000), rel=0.25)
+
+
+def test_warnings_say_when_the_limits_cannot_hold(tmp_path):
+    observables = {"bounded": "tanh(x)", "heavy": "x^2", "undefined": "log(x)"}
+    settings = {"model": scalar("-x", "sqrt(1 + x^2)"), "h": 1 / 32, "paths": 20_000, "chunk": None}
+    out = run_stages(tmp_path / "tails", observables=observables, x0=0, horizon=12, **settings)
+    bounded, heavy, undefined = (
+        row for _, row in table(out, "observables").fillna({"warning": ""}).iterrows()
+    )
+    assert not bounded.warning
+    assert "too heavy" in heavy.warning
+    assert "no finite value" in undefined.warning
+    assert np.isnan(undefined.value)
+    out = run_stages(tmp_path / "short", observables={"x": "x"}, x0=5, horizon=2, **settings)
+    assert "still moving" in table(out, "observables").warning.item()

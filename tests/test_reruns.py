@@ -1,0 +1,157 @@
+"""Which jobs run after a change, seen from the logs that real runs write."""
+
+import os
+import shutil
+
+import pytest
+
+from stheta.files import BUNDLE, PACKAGE
+from tests.helpers import cli, contents, scalar, study_text, table, write_study
+
+BASE = {
+    "h": [0.125, 0.0625],
+    "x0": [5],
+    "reference": {"h": 2**-7},
+    "paths": 100,
+    "chunk": 50,
+    "horizon": 2,
+}
+REDUCTIONS = {f"reduce/{name}" for name in ("moments", "distances", "laws", "mixing", "densities")}
+CELLS = {"simulate/theta_1_h_0.125_x0_5", "simulate/theta_1_h_0.0625_x0_5"}
+SIMULATIONS = CELLS | {"reference/theta_1_h_0.0078125_x0_5"}
+VERDICTS, FIGURES, REPORT, CHECK = (
+    {f"{n}/{n}"} for n in ("verdicts", "figures", "report", "check")
+)
+
+
+def jobs_run(home, *flags, until="reduce", **options):
+    def logs():
+        return {(path, path.stat().st_mtime_ns) for path in home.glob("out/logs/*/*.log")}
+
+    shutil.rmtree(home / "out/.snakemake", ignore_errors=True)
+    before = logs()
+    cli("run", "study.yaml", "--out", "out", "--until", until, *flags, cwd=home, **options)
+    return {f"{path.parent.name}/{path.name.rsplit('.', 2)[0]}" for path, _ in logs() - before}
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    home = tmp_path_factory.mktemp("finished")
+    write_study(home, **BASE)
+    stages = ("check", "simulate", "reduce", "figures", "report")
+    return home, [jobs_run(home, until=stage) for stage in stages]
+
+
+@pytest.fixture
+def home(finished, tmp_path):
+    return shutil.copytree(finished[0], tmp_path / "home")
+
+
+def after(home, until="reduce", **changes):
+    write_study(home, **{**BASE, **changes})
+    return jobs_run(home, until=until)
+
+
+def test_until_runs_one_stage_more_each_time(finished):
+    assert finished[1] == [CHECK, SIMULATIONS, REDUCTIONS | VERDICTS, FIGURES, REPORT]
+
+
+def test_comments_and_key_order_change_nothing(home):
+    lines = study_text(**BASE).replace("theta:\n- 1\n", "").replace("horizon: 2", "horizon: 2.0")
+    (home / "study.yaml").write_text(f"# a remark\ntheta: [1]\n{lines}")
+    assert jobs_run(home, until="report") == set()
+
+
+def test_p_and_observables_rerun_no_simulation(home):
+    assert after(home, p=0.25) == {"reduce/distances", "reduce/laws", "reduce/mixing"} | VERDICTS
+    assert not (home / "out/report.html").exists()  # it would speak of the old p
+    assert after(home, p=0.25, observables={"a": "x"}) == {"reduce/observables"} | VERDICTS
+
+
+@pytest.mark.parametrize(
+    ("changes", "new"),
+    [
+        ({"h": [0.125, 0.0625, 0.03125]}, {"simulate/theta_1_h_0.03125_x0_5"}),
+        ({"theta": [0.75, 1]}, {cell.replace("theta_1", "theta_0.75") for cell in CELLS}),
+        ({"x0": [5, 7]}, {job.replace("x0_5", "x0_7") for job in SIMULATIONS}),
+    ],
+)
+def test_a_larger_grid_simulates_only_its_new_cells(home, changes, new):
+    assert after(home, "simulate", **changes) == new
+
+
+def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):
+    (home / "out/tables/mine.csv").write_text("mine")
+    assert not after(home, h=0.125, reference=None) & SIMULATIONS
+    assert set(table(home / "out", "moments").h) == {0.125}
+    assert not (home / "out/tables/strong_error.csv").exists()
+    assert (home / "out/tables/mine.csv").exists()
+    assert after(home) == REDUCTIONS | VERDICTS
+
+
+def test_the_seed_and_the_model_redo_what_depends_on_them(home):
+    original = contents(home / "out", "tables/*")
+    assert after(home, seed=2) == SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS
+    assert contents(home / "out", "tables/*") != original
+    assert after(home, model=scalar("-x", 1)) == CHECK | SIMULATIONS | REDUCTIONS | VERDICTS
+    after(home)
+    assert contents(home / "out", "tables/*") == original
+
+
+@pytest.mark.parametrize(
+    ("source", "until", "expected"),
+    [
+        ("report/figures/laws.py", "report", FIGURES | REPORT),
+        ("report/templates/base.html", "report", REPORT),
+        ("solver/theta.py", "reduce", SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS),
+    ],
+)
+def test_edited_code_redoes_its_own_stage(home, tmp_path, source, until, expected):
+    copy = tmp_path / "code"
+    for part in (PACKAGE, BUNDLE / "workflow", BUNDLE / "profiles"):
+        shutil.copytree(part, copy / part.name)
+    shutil.copy(BUNDLE / "Snakefile", copy)
+    with (copy / "stheta" / source).open("a") as file:
+        file.write("\n")
+    assert jobs_run(home, until=until, env={**os.environ, "PYTHONPATH": str(copy)}) == expected
+
+
+@pytest.mark.parametrize(
+    ("stage", "expected"),
+    [
+        ("check", CHECK),
+        ("simulate", SIMULATIONS),
+        ("reduce", REDUCTIONS | VERDICTS),
+        ("figures", FIGURES),
+        ("report", REPORT),
+    ],
+)
+def test_each_stage_can_be_previewed_and_rerun_alone(home, stage, expected):
+    before = contents(home / "out", "[!.]*/**/*")
+    preview = cli(
+        "run",
+        "study.yaml",
+        "--out",
+        "out",
+        "--rerun",
+        stage,
+        "--until",
+        stage,
+        "--dry-run",
+        cwd=home,
+    )
+    assert f"{len(expected)} job" in preview
+    assert contents(home / "out", "[!.]*/**/*") == before
+    chunk = next(home.glob("out/ensembles/*/*/*/state/c.0.0.0"))
+    written = chunk.stat().st_mtime_ns
+    assert jobs_run(home, "--rerun", stage, until=stage) == expected
+    assert (chunk.stat().st_mtime_ns != written) == (stage == "simulate")
+
+
+def test_damage_is_named_and_repaired(home):
+    original = contents(home / "out", "tables/*", "ensembles/**/*")
+    (home / "out/ensembles/theta=1/h=0.125/x0=5.zarr/state/c.1.0.0").write_bytes(b"junk")
+    (home / "out/tables/moments.csv").unlink()
+    assert "chunk 1 is damaged" in cli("run", "study.yaml", "--out", "out", "-n", cwd=home)
+    assert jobs_run(home) & SIMULATIONS == {"simulate/theta_1_h_0.125_x0_5"}
+    assert contents(home / "out", "tables/*", "ensembles/**/*") == original
