@@ -95,7 +95,7 @@ def test_a_full_disk_is_named_and_the_run_resumes(tmp_path):
 
 
 def test_plain_snakemake_runs_a_study_with_an_awkward_name(tmp_path):
-    study = write_study(tmp_path, "my {é} <$tudy>.yaml", h=0.125, x0=5)
+    study = write_study(tmp_path, "my é <$tudy>.yaml", h=0.125, x0=5)
     command = [
         sys.executable,
         "-m",

@@ -44,7 +44,7 @@ def test_every_public_name_is_there_and_documented():
 @pytest.mark.install
 @pytest.mark.parametrize("source", os.environ.get("INSTALL_FROM", "wheel").split())
 def test_an_installed_copy_works_outside_the_checkout(tmp_path, source):
-    """INSTALL_FROM may also name `git`, which installs the last commit; INSTALL_PYTHON picks a Python."""
+    """INSTALL_FROM may also name `git`, for the last commit; INSTALL_PYTHON picks a Python."""
     home = tmp_path / "my {études} é"
     home.mkdir()
     uv = shutil.which("uv", path=Path(sys.executable).parent)

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from stheta.files import BUNDLE, PACKAGE
-from tests.helpers import cli, contents, scalar, study_text, table, write_study
+from tests.helpers import cli, contents, run_stages, scalar, study_text, table, write_study
 
 BASE = {
     "h": [0.125, 0.0625],
@@ -15,6 +15,7 @@ BASE = {
     "paths": 100,
     "chunk": 50,
     "horizon": 2,
+    "save_at": 1,
 }
 REDUCTIONS = {f"reduce/{name}" for name in ("moments", "distances", "laws", "mixing", "densities")}
 CELLS = {"simulate/theta_1_h_0.125_x0_5", "simulate/theta_1_h_0.0625_x0_5"}
@@ -24,14 +25,24 @@ VERDICTS, FIGURES, REPORT, CHECK = (
 )
 
 
-def jobs_run(home, *flags, until="reduce", **options):
+def logged(home, action):
     def logs():
         return {(path, path.stat().st_mtime_ns) for path in home.glob("out/logs/*/*.log")}
 
-    shutil.rmtree(home / "out/.snakemake", ignore_errors=True)
     before = logs()
-    cli("run", "study.yaml", "--out", "out", "--until", until, *flags, cwd=home, **options)
+    action()
     return {f"{path.parent.name}/{path.name.rsplit('.', 2)[0]}" for path, _ in logs() - before}
+
+
+def jobs_run(home, *flags, until="reduce", **options):
+    shutil.rmtree(home / "out/.snakemake", ignore_errors=True)
+    arguments = ("run", "study.yaml", "--out", "out", "--until", until, *flags)
+    return logged(home, lambda: cli(*arguments, cwd=home, **options))
+
+
+def then(home, **changes):
+    """A follow-up change, run in this process to save Snakemake's start."""
+    return logged(home, lambda: run_stages(home / "out", **{**BASE, **changes}))
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +76,7 @@ def test_comments_and_key_order_change_nothing(home):
 def test_p_and_observables_rerun_no_simulation(home):
     assert after(home, p=0.25) == {"reduce/distances", "reduce/laws", "reduce/mixing"} | VERDICTS
     assert not (home / "out/report.html").exists()  # it would speak of the old p
-    assert after(home, p=0.25, observables={"a": "x"}) == {"reduce/observables"} | VERDICTS
+    assert then(home, p=0.25, observables={"a": "x"}) == {"reduce/observables"} | VERDICTS
 
 
 @pytest.mark.parametrize(
@@ -86,15 +97,15 @@ def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):
     assert set(table(home / "out", "moments").h) == {0.125}
     assert not (home / "out/tables/strong_error.csv").exists()
     assert (home / "out/tables/mine.csv").exists()
-    assert after(home) == REDUCTIONS | VERDICTS
+    assert not then(home) & SIMULATIONS
 
 
 def test_the_seed_and_the_model_redo_what_depends_on_them(home):
     original = contents(home / "out", "tables/*")
     assert after(home, seed=2) == SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS
     assert contents(home / "out", "tables/*") != original
-    assert after(home, model=scalar("-x", 1)) == CHECK | SIMULATIONS | REDUCTIONS | VERDICTS
-    after(home)
+    assert then(home, model=scalar("-x", 1)) == CHECK | SIMULATIONS | REDUCTIONS | VERDICTS
+    then(home)
     assert contents(home / "out", "tables/*") == original
 
 

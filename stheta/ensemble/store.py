@@ -5,18 +5,19 @@ import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from stheta.ensemble import receipts, schema
-from stheta.ensemble.lazy import chunked_array
 from stheta.ensemble.settings import Ensemble
 from stheta.errors import StoreError
 from stheta.files import digest, read_json, write_atomically
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _FLAT_KEYS: Any = {"name": "default", "separator": "."}  # one folder an array, however many chunks
 
@@ -105,12 +106,17 @@ def read_failures(store: Path, ensemble: Ensemble) -> Iterator[tuple[np.ndarray,
         yield _read_chunk(store, key, status, index), failed_at.blocks[index]
 
 
-def open_ensemble(path: str | os.PathLike[str]) -> xr.Dataset:
+def open_ensemble(path: str | os.PathLike[str]) -> "xr.Dataset":
     """A stored ensemble, as a lazy dataset like that of `simulate`.
 
     Raises `StoreError`, a `ValueError`, for a store that is absent or unfinished, and on reading a
     chunk that is missing, truncated or altered.
     """
+    # The workflow needs neither, and they take a second to import.
+    import xarray as xr
+
+    from stheta.ensemble.lazy import chunked_array
+
     store = Path(path).resolve()
     metadata = read_json(store / "zarr.json")
     attributes = metadata.get("attributes", {}) if isinstance(metadata, dict) else {}

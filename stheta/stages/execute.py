@@ -5,6 +5,7 @@ import errno
 import json
 import math
 import sys
+import threading
 import time
 import traceback
 from collections import defaultdict
@@ -20,6 +21,20 @@ from stheta.study.settings import store_name
 
 ERROR_MARK = "stheta error: "
 Outputs = dict[str, bytes]
+
+_SOLVER = ("stheta.ensemble.store", "stheta.solver.kernel", "scipy.linalg", "dask.threaded")
+_LIBRARIES = {
+    "check": ("stheta.theory.assumptions",),
+    "simulate": _SOLVER,
+    "reference": _SOLVER,
+    "reduce": ("stheta.ensemble.store", "scipy.linalg"),
+    "reduce distances": ("ot", "stheta.measures.line"),
+    "reduce mixing": ("ot", "stheta.measures.line"),
+    "verdicts": ("stheta.stages.verdicts",),
+    "figures": ("stheta.report.figures.catalogue",),
+    "report": ("stheta.report.page",),
+}
+_importing = threading.Lock()
 
 
 def execute(folder: Folder, job: Job, threads: int = 1, scheduler: str | None = None) -> None:
@@ -69,6 +84,7 @@ def explain(error: BaseException, log: str = "") -> str:
 def _work(
     folder: Folder, job: Job, threads: int, scheduler: str | None, say: Callable[[str], None]
 ) -> Outputs:
+    _import_libraries(job, scheduler)
     if job.ensemble:
         from stheta.stages.simulation import fill_store
 
@@ -76,6 +92,15 @@ def _work(
         return {}
     stages = {"check": _check, "reduce": _reduce, "verdicts": _verdicts, "figures": _figures}
     return stages.get(job.rule, _report)(folder, job)
+
+
+def _import_libraries(job: Job, scheduler: str | None) -> None:
+    """Jobs share a process, and threads that import a package together can see it half made."""
+    names = [*_LIBRARIES.get(job.rule, ()), *_LIBRARIES.get(f"{job.rule} {job.name}", ())]
+    names += [f"stheta.stages.reductions.{job.name}"] if job.rule == "reduce" else []
+    with _importing:
+        for name in names + ["distributed"] * bool(scheduler):
+            import_module(name)
 
 
 def _encoded(value: Any) -> bytes:

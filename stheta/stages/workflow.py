@@ -53,7 +53,6 @@ class Runs:
         return job
 
     def flags(self, _: Any = None) -> list[str]:
-        """A function, so that Snakemake does not read braces in a folder's name as wildcards."""
         return [
             root + job.flag for root, f in self.folders.items() for job in up_to(f.jobs, self.until)
         ]
@@ -111,6 +110,8 @@ def _folders(config: Mapping[str, Any], is_main_process: bool) -> dict[str, Fold
         names = PAPER if config["folders"] == "paper" else ()
         return {root: Folder.reopen(Path(root)) for root in [f"{name}/" for name in names] or [""]}
     studies = [load(name) for name in ([str(config["study"])] if "study" in config else PAPER)]
+    if set(studies[0].name) & set("{}"):
+        raise InputError("Snakemake reads braces in a name as wildcards. Use `stheta run` on it.")
     folders = {f"results/{s.name}/": Folder(Path("results", s.name), s) for s in studies}
     for folder in folders.values() if is_main_process else ():
         folder.take()
