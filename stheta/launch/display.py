@@ -27,6 +27,14 @@ def _table(*headers: str) -> Table:
     return Table(*headers, box=None, pad_edge=False, show_header=any(headers))
 
 
+def _print_table(console: Console, table: Table) -> None:
+    """Without the padding that would end each line."""
+    for segments in console.render_lines(table, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line)
+
+
 def _warnings(console: Console, warnings: list[str]) -> None:
     for warning in warnings:
         console.print(Text.assemble(_coloured("Warning: ", ""), warning))
@@ -60,7 +68,7 @@ def checked(console: Console, study: Study, theory: dict[str, Any]) -> None:
         rates.add_row(*("-" if math.isnan(value) else f"{value:.6g}" for value in row.values()))
     if not all(math.isnan(row["rho"]) and math.isnan(row["rho_tilde"]) for row in theory["theory"]):
         console.line()
-        console.print(rates, soft_wrap=False)
+        _print_table(console, rates)
     _warnings(console, theory["warnings"])
 
 
@@ -68,7 +76,7 @@ def assumptions(console: Console, check: dict[str, Any]) -> None:
     table = _table("", "", "")
     for name, status, detail in wording.assumption_rows(check["assumptions"]):
         table.add_row(name, _coloured(status, status), Text(detail))
-    console.print(table, soft_wrap=False)
+    _print_table(console, table)
 
 
 def dry_run(console: Console, folder: Folder, pending: dict[Job, str]) -> None:
@@ -91,7 +99,13 @@ def outcome(console: Console, folder: Folder, until: str) -> None:
                 _coloured(f"{count} {verdict}", verdict) for verdict, count in claim.counts.items()
             ]
             table.add_row(claim.name, Text(", ").join(counts) or Text(f"not tested: {claim.needs}"))
-        console.print(table, soft_wrap=False)
+        _print_table(console, table)
+        for check in (check for claim in wording.claims(summary) for check in claim.examples):
+            if check["verdict"] in ("violated", "inconclusive"):
+                console.print(
+                    f"{check['name']} is {check['verdict']} at {wording.place(check)}: "
+                    f"{check['reason']}"
+                )
         _averages(console, summary["averages"])
         _warnings(console, summary["warnings"])
     is_complete = until == STAGES[-1]

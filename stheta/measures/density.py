@@ -17,13 +17,13 @@ def bulk(values: np.ndarray) -> tuple[float, float]:
 
 
 def histogram(sample: np.ndarray) -> dict[str, Any] | None:
-    """The density of a (path, 1 or 2) sample over its bulk; None if no path is alive.
+    """The density of a (path, 1 or 2) sample over its bulk; None if it has no spread, or no path.
 
     Paths outside the range still count in the normalisation, and `outside` gives their share.
     """
     sample = alive(sample)
     size, dimensions = sample.shape
-    if not size:
+    if not size or (np.ptp(sample, axis=0) <= 1e-9 * np.abs(sample).max(axis=0)).any():
         return None
     bins = int(np.clip(2.2 * size ** (1 / 3) if dimensions == 1 else 3 * size**0.25, 6, 60))
     counts, edges = np.histogramdd(sample, bins, [bulk(column) for column in sample.T])

@@ -26,7 +26,7 @@ def _mathml(expression: sympy.Expr) -> str:
         if number.q > 4 and 10**400 % number.q == 0
     }
     printer = _Printer({"order": "rev-lex", "ln_notation": True})
-    return printer.doprint(expression.xreplace(decimals))
+    return printer.doprint(expression.xreplace(decimals)).replace("<mo>-</mo>", "<mo>−</mo>")
 
 
 def _factor(expression: sympy.Expr) -> str:

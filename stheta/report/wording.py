@@ -54,13 +54,12 @@ def average_sentence(average: dict[str, Any]) -> str:
     numbers = [math.nan if number is None else number for number in numbers]
     warning = f" Warning: {average['warning']}." if average["warning"] else ""
     if not math.isfinite(numbers[0]):
-        return f"The stationary mean of {average['name']} has no value.{warning}"
+        return f"{average['name']}: its stationary mean has no value.{warning}"
     scope = "for the equation itself"
     if average["h"]:
         scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
     return (
-        f"The stationary mean of {average['name']} is {notation.interval(*numbers)} "
-        f"{scope}.{warning}"
+        f"{average['name']}: its stationary mean is {notation.interval(*numbers)} {scope}.{warning}"
     )
 
 

@@ -87,6 +87,8 @@ class Document:
         advice = "Check the indentation, brackets and the space after each colon; quote formulas."
         if "\t" in source[last]:
             advice = "Indent with spaces, not tabs."
+        if source[last].startswith("```"):
+            advice = "Remove the lines of backticks around the study."
         since = f", in what starts on line {first + 1}" if first != last else ""
         return InputError(f"line {last + 1} is not valid YAML ({error.problem}{since}). {advice}")
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stheta.model.sde import SDE
+from stheta.notation import listed
 
 
 def implicit_map(sde: SDE, theta: float, h: float, points: np.ndarray) -> np.ndarray:
@@ -37,10 +38,11 @@ class Guarantee:
 
     def why_outside(self, theta: float, h: float) -> str:
         """Why the theory says nothing of this cell; empty if it does apply."""
-        reasons = [f"{name} is refuted" for name in self.refuted]
+        verb = "are" if len(self.refuted) > 1 else "is"
+        reasons = [f"{listed(self.refuted)} {verb} refuted"] if self.refuted else []
         reasons += [f"theta = {theta:g} is not above 1/2"] if theta <= 0.5 else []
         reasons += [f"h = {h:g} is not below 1"] if h >= 1 else []
-        return " and ".join(reasons)
+        return ", and ".join(reasons)
 
     def rho(self, theta: float) -> float:
         return _rate(self.alpha, theta)

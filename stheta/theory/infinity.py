@@ -58,7 +58,7 @@ def escapes_dissipation(
         if (term := _leading_term(left + alpha * dot(x, x))) is None:
             continue
         degree, coefficient = term
-        where = f"Along x = t·direction, 2⟨x, b⟩ + {l2}|g|²{f' + {alpha}|x|²' if alpha else ''}"
+        where = f"Along x = t·direction, 2⟨x, b⟩ + {l2}·|g|²{f' + {alpha}·|x|²' if alpha else ''}"
         if degree > 0 and coefficient is not None and coefficient > 0:
             growth = f"{float(coefficient):.6g}·t^{degree}"
             return _witness(direction, f"{where} grows like {growth}, past every c1.")

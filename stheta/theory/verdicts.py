@@ -124,6 +124,14 @@ def contraction(rows: list[Row], fit: Row, given: Circumstances) -> Verdict:
     return given.verdict(CONSISTENT, f"E|X-Y|² is under its bound at every saved time. {rate}")
 
 
+def _least_rate(rows: list[Row]) -> float:
+    """A rate that W_p must have had, on average, to fall from its start to the floor."""
+    start, landed = rows[0], next(row for row in rows if not row["resolved"])
+    if landed is start or not 0 < landed["high"] < math.inf or not start["low"] > 0:
+        return math.nan
+    return math.log(start["low"] / landed["high"]) / landed["time"]
+
+
 def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -> Verdict:
     """`limits` compares this start's law at the horizon with those of the other starts."""
     measured = _decay("W_p to the stationary law", fit)
@@ -143,7 +151,15 @@ def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -
         return given.verdict(
             INCONCLUSIVE, "The starts have not reached one law. Lengthen the horizon."
         )
+    agreement = " The starts reach one law, within sampling error." if limits else ""
     if not measured:
+        least = _least_rate(rows)
+        if least >= fit["guaranteed"]:
+            reason = (
+                f"W_p meets the sampling floor too soon for a fit, so at rate {least:.3g} or "
+                f"more, against the guaranteed {fit['guaranteed']:.3g}."
+            )
+            return given.verdict(CONSISTENT, reason + agreement)
         reason = (
             "W_p meets the sampling floor within three saved times. Save more early times, or "
             "start further out."
@@ -155,5 +171,4 @@ def mixing(rows: list[Row], fit: Row, limits: list[Row], given: Circumstances) -
             "more paths, or start further out."
         )
         return given.verdict(INCONCLUSIVE, reason)
-    agreement = " The starts reach one law, within sampling error." if limits else ""
     return given.verdict(CONSISTENT, f"{measured} {_margin(fit)}{agreement}")

@@ -1,6 +1,7 @@
 """Curves in time, with a panel for each theta: contraction, moments, mixing, errors, failures."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from stheta.report.results import Results
 
 Series = Callable[[float], Iterable[tuple[str, pd.DataFrame]]]
 
-_BANDS = " Bands are 95% limits."
+_BOUND: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "mfc": "white"}
 
 
 def _curves(
@@ -20,56 +21,53 @@ def _curves(
 ) -> Drawing | None:
     """Log-scale curves with limits, and with `bound` and `floor` where the rows have them."""
     thetas = style.some(results.study.thetas, 3)
-    figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=True)
-    seen: list[float] = []
-    bounds: list[float] = []
-    for panel, theta in zip(axes, thetas, strict=True):
-        panel.set(title=rf"$\theta={theta:g}$", xlabel="$t$")
-        for index, (label, rows) in enumerate(series(theta)):
-            usable = rows[column].between(1e-250, 1e250)
-            if usable.sum() < 2:
-                continue
-            look = style.marked(index, len(rows))
-            panel.plot(rows.time, rows[column].where(usable), label=label, **look)
-            low, high = (rows[side].clip(1e-250, 1e250).where(usable) for side in ("low", "high"))
-            panel.fill_between(rows.time, low, high, color=look["color"], alpha=0.2, lw=0)
-            seen += list(rows[column][usable])
-            if (
-                "bound" in rows
-                and (bound := rows.bound.where(rows.bound.between(1e-250, 1e250))).notna().any()
-            ):
-                panel.plot(
-                    rows.time,
-                    bound,
-                    linestyle="--",
-                    lw=0.9,
-                    mfc="white",
-                    **{**look, "markevery": 1 + len(rows) // 4},
-                )
-                bounds.append(bound.max())
-            if (
-                "floor" in rows
-                and index == 0
-                and rows.floor.iloc[-1] > rows[column][usable].min() / 2
-            ):
-                panel.axhspan(
-                    1e-250, rows.floor.iloc[-1], color="0.9", lw=0, zorder=0, label="floor"
-                )
-        if not panel.lines:
-            style.say_empty(panel, "nothing to measure")
-    if not seen:
+    failed = results.rows("failures").ok.min() < results.study.paths
+    # A blow-up in one panel must not flatten the others.
+    figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=not failed)
+    spans = [
+        _panel(panel, series(theta), column) for panel, theta in zip(axes, thetas, strict=True)
+    ]
+    if not (everything := [value for span in spans for value in span]):
         return None
-    if bounds:
-        axes[-1].plot(
-            [], [], color="black", linestyle="--", lw=0.9, marker="o", mfc="white", label="bound"
-        )
-    style.log_scale(axes[0], min(seen), max(seen + bounds))
+    for panel, theta, span in zip(axes, thetas, spans, strict=True):
+        panel.set(title=rf"$\theta={theta:g}$", xlabel="$t$")
+        if span:
+            style.log_scale(panel, span if failed else everything)
+        else:
+            style.say_empty(panel, "nothing to measure")
     axes[0].set_ylabel(ylabel)
+    if any(line.get_linestyle() == "--" for panel in axes for line in panel.lines):
+        axes[-1].plot([], [], color="black", marker="o", label="bound", **_BOUND)
+        caption += " Dashed lines with open markers are the theory's explicit bounds."
     style.legend(figure)
-    caption += " Dashed lines with open markers are the theory's explicit bounds." * bool(bounds)
-    if len(thetas) < len(results.study.thetas):
-        caption += " The tables have every theta."
-    return Drawing(figure, caption + _BANDS)
+    caption += " Where paths failed, curves describe the survivors, and end with them." * bool(
+        failed
+    )
+    caption += " The tables have every theta." * (len(thetas) < len(results.study.thetas))
+    return Drawing(figure, f"{caption} Bands are 95% limits.")
+
+
+def _panel(axes: Any, series: Iterable[tuple[str, pd.DataFrame]], column: str) -> list[float]:
+    """Draw one theta, and return the values that the axis must span."""
+    seen: list[float] = []
+    floor = 0.0
+    for index, (label, rows) in enumerate(series):
+        usable = rows[column].between(*style.DRAWABLE)
+        if usable.sum() < 2:
+            continue
+        look = style.marked(index, len(rows))
+        axes.plot(rows.time, rows[column].where(usable), label=label, **look)
+        low, high = (rows[side].clip(*style.DRAWABLE).where(usable) for side in ("low", "high"))
+        axes.fill_between(rows.time, low, high, color=look["color"], alpha=0.2, lw=0)
+        seen += list(rows[column][usable])
+        if "bound" in rows and (bounded := rows[rows.bound.between(*style.DRAWABLE)]).size:
+            look["markevery"] = 1 + len(rows) // 4
+            axes.plot(bounded.time, bounded.bound, **_BOUND, **look)
+            seen.append(bounded.bound.max())
+        floor = max(floor, rows.floor.iloc[-1]) if "floor" in rows else 0.0
+    if seen and floor > min(seen) / 2:
+        axes.axhspan(style.DRAWABLE[0], floor, color="0.9", lw=0, zorder=0, label="floor")
+    return seen
 
 
 def contraction(results: Results) -> Drawing | None:

@@ -18,7 +18,9 @@ def rate(results: Results) -> Drawing | None:
     rows = results.rows("distances", x0=x0)
     if len(study.steps) < 2 or rows.empty:
         return None
-    rows = rows[rows.value.between(1e-250, 1e250) & ((rows.estimator != "law") | rows.resolved)]
+    rows = rows[rows.value.between(*style.DRAWABLE) & ((rows.estimator != "law") | rows.resolved)]
+    spoilt = rows.get("paths_failed", 0 * rows.h) > 0
+    rows = rows[~spoilt]
     if not rows.estimator.isin(["coupling", "law"]).any():
         return None
     thetas, powers = style.some(study.thetas, 3), style.some(study.powers, 3)
@@ -34,7 +36,7 @@ def rate(results: Results) -> Drawing | None:
             )
             panel.set_xticks(ticks, [f"${style.step(h)}$" for h in ticks])
             panel.set_xticks([], minor=True)
-        style.log_scale(row_of_axes[0], min(seen, default=0.1), max(seen, default=1))
+        style.log_scale(row_of_axes[0], seen or [0.1, 1])
         row_of_axes[0].set_ylabel(f"$W_p$, $p={p:g}$")
     for top, bottom, theta in zip(axes[0], axes[-1], thetas, strict=True):
         top.set_title(rf"$\theta={theta:g}$")
@@ -49,6 +51,7 @@ def rate(results: Results) -> Drawing | None:
             f"samples of {sampled.sample_size.max():,.0f} paths means something only well above "
             "its floor."
         )
+    caption += " Cells with failed paths are left out." * bool(spoilt.any())
     if (rows.estimator == "law").any():
         caption += " The true value is computed from the stationary laws without sampling."
     return Drawing(
@@ -65,7 +68,7 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
     if upper.empty and true.empty:
         style.say_empty(axes, "nothing to measure")
         return []
-    lowest = upper.h.map(dict(zip(dual.h, dual.low, strict=True))).fillna(1e-250)
+    lowest = upper.h.map(dict(zip(dual.h, dual.low, strict=True))).fillna(style.DRAWABLE[0])
     axes.fill_between(upper.h, lowest, upper.value, color=style.SKY, alpha=0.16, lw=0)
     looks = [
         (upper, "coupling (upper bound)", {"color": style.BLUE, "marker": "v"}),
@@ -79,7 +82,7 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
     ]
     seen = [*floor.value, *dual.low]
     for own, label, look in (each for each in looks if len(each[0])):
-        bars = np.nan_to_num([own.value - own.low, own.high - own.value]).clip(0, 1e250)
+        bars = np.nan_to_num([own.value - own.low, own.high - own.value]).clip(0, style.DRAWABLE[1])
         axes.errorbar(own.h, own.value, bars, label=label, elinewidth=0.7, **look)
         seen += list(own.value)
     if len(floor):
@@ -109,7 +112,7 @@ def observables(results: Results) -> Drawing | None:
     if len(study.steps) < 2 or not study.observables:
         return None
     rows = results.rows("observables", x0=x0)
-    rows = rows[(rows.low.abs() < 1e250) & (rows.high.abs() < 1e250)]
+    rows = rows[(rows.high - rows.low).between(0, style.DRAWABLE[1])]
     names = list(dict.fromkeys(rows.name))[:6]
     if not names:
         return None
@@ -118,6 +121,8 @@ def observables(results: Results) -> Drawing | None:
     for panel, name in zip(axes, names, strict=True):
         for index, theta in enumerate(thetas):
             own = rows[(rows.name == name) & (rows.theta == theta)]
+            if own.empty:
+                continue
             cells, limit, look = own[own.h > 0], own[own.h == 0], style.marked(index, 0)
             bars = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7, **look}
             panel.errorbar(
@@ -136,6 +141,7 @@ def observables(results: Results) -> Drawing | None:
         "itself. The steps share their noise, so their errors move together where their burn-in "
         "is the same."
     )
+    caption += " Some carry a warning: see the table." * bool(rows.warning.any())
     return Drawing(
         figure, caption + " The table has every observable." * (len(names) < len(study.observables))
     )

@@ -32,41 +32,45 @@ def _exact(results: Results) -> dict[str, Any] | None:
 
 
 def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> Drawing | None:
-    """`series` has, by label, a histogram for each component."""
-    names, exact = _picture(results)["components"], _exact(results)
-    lost = [label for label, histograms in series.items() if not histograms[0]]
-    series = {label: histograms for label, histograms in series.items() if label not in lost}
-    if not series:
+    """`series` has, by label, a histogram for each component, or None where there is no density."""
+    names = _picture(results)["components"]
+    shown = [i for i in range(len(names)) if any(each[i] for each in series.values())]
+    if not shown:
         return None
-    ends = np.array([[each[0]["edges"][0][k] for k in (0, -1)] for each in series.values()])
+    drawn = {label: [each[i] for i in shown] for label, each in series.items() if any(each)}
+    histograms = [histogram for each in drawn.values() for histogram in each if histogram]
+    ends = np.array([[each["edges"][0][k] for k in (0, -1)] for each in histograms])
     apart = len(names) == 1 and np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min()
-    figure, axes = style.flowing_panels(len(series) if apart else len(names), 2.1)
-    for index, (label, histograms) in enumerate(series.items()):
-        for panel, histogram, name in zip(
-            [axes[index]] if apart else axes, histograms, names, strict=True
-        ):
-            edges = np.array(histogram["edges"][0])
-            panel.plot(
-                (edges[1:] + edges[:-1]) / 2, histogram["density"], label=label, **style.line(index)
-            )
-            panel.set(xlabel=style.state(name), ylabel="density")
+    figure, axes = style.flowing_panels(len(drawn) if apart else len(shown), 2.1)
+    for index, (label, own) in enumerate(drawn.items()):
+        for panel, histogram, i in zip([axes[index]] if apart else axes, own, shown, strict=True):
+            if histogram:
+                edges = np.array(histogram["edges"][0])
+                centres = (edges[1:] + edges[:-1]) / 2
+                panel.plot(centres, histogram["density"], label=label, **style.line(index))
+            panel.set(xlabel=style.state(names[i]), ylabel="density")
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(5))
-        left, right = panel.get_xlim()
-        if exact and left < exact["x"][int(np.argmax(exact["density"]))] < right:
-            ceiling = 3 * panel.get_ylim()[1]  # the exact density may be unbounded
-            panel.fill_between(
-                exact["x"], exact["density"], color="0.85", lw=0, label="exact stationary", zorder=0
-            )
-            panel.set(xlim=(left, right), ylim=(0, min(panel.get_ylim()[1], ceiling)))
+        if exact := _exact(results):
+            _underlay(panel, np.array(exact["x"]), np.array(exact["density"]))
         panel.set_ylim(bottom=0)
     style.legend(figure)
-    caption += _outside([histogram for each in series.values() for histogram in each])
-    if len(names) < results.study.sde.n:
-        caption += f" {len(names)} of the {results.study.sde.n} states are shown."
-    return Drawing(
-        figure, caption + (f" Left out, as no path is alive: {len(lost)} of them." if lost else "")
-    )
+    caption += _outside(histograms)
+    if len(shown) < results.study.sde.n:
+        caption += f" {len(shown)} of the {results.study.sde.n} states are shown."
+    if lost := len(series) - len(drawn):
+        caption += f" {lost} of the samples have no living path or no spread, and are left out."
+    return Drawing(figure, caption)
+
+
+def _underlay(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
+    """The exact density, in a panel whose range and height suit its bulk."""
+    (left, right), ceiling, middle = axes.get_xlim(), 2 * axes.get_ylim()[1], len(x) // 2
+    if left < x[middle] < right and density[middle] < ceiling:
+        axes.fill_between(x, density, color="0.85", lw=0, label="exact stationary", zorder=0)
+        axes.set(
+            xlim=(left, right), ylim=(0, min(axes.get_ylim()[1], ceiling))
+        )  # it may have a pole
 
 
 def _paths(histograms: list[Any]) -> str:
@@ -76,7 +80,7 @@ def _paths(histograms: list[Any]) -> str:
 def over_time(results: Results) -> Drawing | None:
     picture = _picture(results)
     series = {f"$t={each['time']:g}$": each["marginals"] for each in picture["over_time"]}
-    paths = _paths([each[0] for each in series.values()])
+    paths = _paths([histogram for each in series.values() for histogram in each])
     return _marginals(
         results, series, f"Histogram densities over time, from {paths} at {wording.place(picture)}."
     )
@@ -88,7 +92,8 @@ def by_start(results: Results) -> Drawing | None:
     place = wording.place({key: picture[key] for key in ("theta", "h")})
     caption = (
         f"Histogram densities at t = {results.study.compare_at:g} from different starts, at "
-        f"{place}. Each start has {_paths([each[0] for each in series.values()])} of its own, so "
+        f"{place}. Each start has "
+        f"{_paths([histogram for each in series.values() for histogram in each])} of its own, so "
         "shared noise cannot make the curves agree."
     )
     return _marginals(results, series, caption)
@@ -168,7 +173,11 @@ def scatter(results: Results) -> Drawing | None:
 
 def kolmogorov_smirnov(results: Results) -> Drawing | None:
     rows = results.rows("ks").dropna()
-    if rows.empty or rows.time.nunique() < 2:
+    if (
+        rows.empty
+        or rows.time.nunique() < 2
+        or not _picture(results)["over_time"][0]["marginals"][0]
+    ):
         return None
     figure, [[top], [bottom]] = style.panels(2, 1, 1.5, sharex=True)
     labels = {"same": "same paths", "disjoint": "disjoint paths (valid)"}
@@ -180,7 +189,7 @@ def kolmogorov_smirnov(results: Results) -> Drawing | None:
         bottom.plot(own.time, own.p_value, linestyle="none", **look)
     bottom.axhline(0.05, color="black", lw=0.6, linestyle="--", label="5% level")
     if (positive := rows.statistic[rows.statistic > 0]).size:
-        style.log_scale(top, positive.min(), positive.max())
+        style.log_scale(top, list(positive))
     if rows.time.max() > 200 * rows.time.min():
         top.set_xscale("log")
     top.set_ylabel("K-S statistic")

@@ -22,6 +22,7 @@ BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW = (
     "#56B4E9",
     "#E69F00",
 )
+DRAWABLE = (1e-250, 1e250)  # what a logarithmic axis can hold, with its margins
 GREY = "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW)
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)), (0, (7, 2)))
@@ -102,9 +103,9 @@ def legend(figure: Figure) -> None:
     )
 
 
-def log_scale(axes: Any, low: float, high: float) -> None:
-    """A logarithmic y axis that spans the two values, with two labelled ticks at least."""
-    low, high = max(low, 1e-250), min(max(high, low), 1e250)
+def log_scale(axes: Any, values: Sequence[float]) -> None:
+    """A logarithmic y axis that spans the values; a linear one if they are too close for it."""
+    low, high = (float(np.clip(end(values), *DRAWABLE)) for end in (min, max))
     padding = max((high / low) ** 0.04 if high / 1e200 < low else 1e8, 1.2)
     low, high = low / padding, high * padding
     axes.set_ylim(low, high)
