@@ -2,6 +2,7 @@
 
 import os
 import platform
+import statistics
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -23,10 +24,10 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def best_times(actions: Sequence[Callable[[], Any]], rounds: int = 5) -> list[float]:
-    """The least time of each. They take turns, so that a busy spell hits all alike."""
+def typical_times(actions: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
+    """The median time of each. They take turns, so that a busy spell hits all alike."""
     times = [[timed(action)[0] for action in actions] for _ in range(rounds)]
-    return [min(column) for column in zip(*times, strict=True)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def hardware() -> str:

@@ -5,7 +5,7 @@ import tempfile
 from importlib.util import find_spec
 from typing import Any
 
-from benchmarks.common import best_times, hardware, print_table, timed, use_cores
+from benchmarks.common import hardware, print_table, timed, typical_times, use_cores
 
 
 def check(load: Any, final: Any, theta: float, h: float, name: str) -> None:
@@ -59,7 +59,7 @@ def compare(load: Any) -> dict[str, tuple[float, float]]:
             runs.append((name, paths, run, first))
     results: dict[str, tuple[float, float]] = {}
     for (name, paths, _, first), best in zip(
-        runs, best_times([r[2] for r in runs], 5), strict=True
+        runs, typical_times([r[2] for r in runs], 5), strict=True
     ):
         found = (1e9 * best / (paths * peers.STEPS), max(0.0, first - best))
         results[name] = min(results.get(name, found), found)

@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import best_times, print_table, timed, use_cores
+from benchmarks.common import print_table, timed, typical_times, use_cores
 
 
 def call_stages(home: Path) -> None:
@@ -31,7 +31,7 @@ def main() -> None:
         direct, _ = timed(lambda: call_stages(Path(scratch, "direct")))
         paper = ("run", "paper", "--out", f"{scratch}/paper")
         whole, _ = timed(lambda: stheta(*paper))
-        again, usage = best_times([lambda: stheta(*paper), lambda: stheta("--help")], 3)
+        again, usage = typical_times([lambda: stheta(*paper), lambda: stheta("--help")], 3)
     rows = [
         ("its stages, called in one process", f"{direct:.0f} s"),
         ("`stheta run paper`", f"{whole:.0f} s, **{whole / direct:.2f}×**"),

@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.common import best_times, print_table, timed, use_cores
+from benchmarks.common import print_table, timed, typical_times, use_cores
 
 MODEL = "model: {state: x, drift: 1 - 2*x - 5*x^3, diffusion: x^2}\ntheta: 0.75\n"
 
@@ -35,7 +35,7 @@ def one_cell(scratch: Path) -> list[tuple[str, str]]:
         shutil.rmtree(scratch / "cell", ignore_errors=True)
         fill_store(scratch / "cell", cell, threads, None, len)
 
-    kernel, one, two = best_times([bare, lambda: stored(1), lambda: stored(2)], 7)
+    kernel, one, two = typical_times([bare, lambda: stored(1), lambda: stored(2)], 15)
     return [
         (
             f"Dask and zarr over the bare kernel, {cell.path_steps:.1e} path-steps, "

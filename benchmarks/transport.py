@@ -4,7 +4,7 @@ import resource
 
 import numpy as np
 
-from benchmarks.common import best_times, print_table, timed, use_cores
+from benchmarks.common import print_table, timed, typical_times, use_cores
 
 
 def main() -> None:
@@ -40,7 +40,7 @@ def main() -> None:
 
     if abs(general() - wasserstein(a, b)) > 1e-10:
         raise SystemExit("The two solvers disagree.")
-    own, pot = best_times([lambda: wasserstein(a, b), general], 3)
+    own, pot = typical_times([lambda: wasserstein(a, b), general], 3)
     rows.append(
         (
             "4,000 a side: stheta, POT, ratio",

@@ -4,30 +4,32 @@ SymPy differentiates abs, sign, min and max as complex functions or distribution
 and away from their kinks, the rules below hold and stay within the functions a formula may use.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
+
 import sympy
 
 
-def derivative(expression: sympy.Expr, symbol: sympy.Symbol) -> sympy.Expr:
-    if symbol not in expression.free_symbols or isinstance(expression, sympy.sign):
-        return sympy.S.Zero
-    if expression == symbol:
-        return sympy.S.One
-    parts = expression.args
-    return sympy.Add(
-        *(
-            partial(expression, index) * inner
-            for index, part in enumerate(parts)
-            if (inner := derivative(part, symbol)) != 0
-        )
-    )
+def gradient(expression: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> dict[int, sympy.Expr]:
+    """The derivatives that are not zero, by the symbols' positions, in one pass over the tree."""
+    if not expression.args:
+        return {symbols.index(expression): sympy.S.One} if expression.is_Symbol else {}
+    terms = defaultdict(list)
+    for index, part in enumerate(expression.args):
+        if inner := gradient(part, symbols):
+            outer = partial(expression, index)
+            for position, slope in inner.items():
+                terms[position].append(outer * slope)
+    sums = ((position, sympy.Add(*terms[position])) for position in sorted(terms))
+    return {position: total for position, total in sums if total != 0}
 
 
 def partial(node: sympy.Expr, index: int) -> sympy.Expr:
     """The derivative of a node's outermost operation in its argument `index`."""
-    part = node.args[index]
-    others = [*node.args[:index], *node.args[index + 1 :]]
     if node.is_Add:
         return sympy.S.One
+    part = node.args[index]
+    others = [*node.args[:index], *node.args[index + 1 :]]
     if node.is_Mul:
         return sympy.Mul(*others)
     if node.is_Pow:

@@ -8,7 +8,7 @@ import sympy
 
 from stheta.errors import InputError, at, quoted
 from stheta.model import values
-from stheta.model.derivative import derivative
+from stheta.model.derivative import gradient
 from stheta.model.formula import as_text, parse
 from stheta.model.numeric import evaluate
 
@@ -93,8 +93,7 @@ class SDE:
         return {
             (i, j): entry
             for i, b in enumerate(self.b)
-            for j, symbol in enumerate(self.symbols)
-            if (entry := derivative(b, symbol)) != 0
+            for j, entry in gradient(b, self.symbols).items()
         }
 
     def drift_at(self, points: np.ndarray) -> np.ndarray:
@@ -148,10 +147,9 @@ class SDE:
 
     def _ito_correction(self, i: int) -> sympy.Expr:
         terms = (
-            derivative(entry, symbol) * self.g[k][j]
+            slope * self.g[k][j]
             for j, entry in enumerate(self.g[i])
-            if not entry.is_number
-            for k, symbol in enumerate(self.symbols)
+            for k, slope in gradient(entry, self.symbols).items()
         )
         return sympy.Add(*terms) / 2
 

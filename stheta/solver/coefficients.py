@@ -60,8 +60,9 @@ class Coefficients:
             if not (node.is_Mul and len(node.args) == 2 and node.args[0].is_number):
                 for index, part in enumerate(node.args):
                     if not part.is_number:
-                        gain = sympy.S.One if node.is_Add else partial(node, index)
-                        bound = abs(self.value(gain)).fma(self.rounding(part), bound)
+                        bound = abs(self.value(partial(node, index))).fma(
+                            self.rounding(part), bound
+                        )
             else:
                 bound = self.rounding(node.args[1]) * abs(float(node.args[0]))
             self.errors[node] = bound

@@ -7,7 +7,7 @@ from typing import Any
 
 import sympy
 
-from stheta.model.derivative import derivative
+from stheta.model.derivative import gradient
 from stheta.model.sde import SDE
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
@@ -143,9 +143,8 @@ def _curvatures(sde: SDE) -> Curvatures:
     return {
         (i, j, k): second
         for (i, j), entry in sde.jacobian.items()
-        if not entry.is_number
-        for k in range(j, sde.n)
-        if (second := derivative(entry, sde.symbols[k])) != 0
+        for k, second in gradient(entry, sde.symbols).items()
+        if k >= j
     }
 
 

@@ -40,8 +40,8 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
     def establish(name: str, given: Constants) -> Finding:
         return finding.refuted(undefined) if undefined else checks[name].establish(given)
 
-    # The assumptions come first, so that it is the extras that a short budget leaves out.
-    found = {name: establish(name, {}) for name in checks}
+    # The assumptions come first, and growth last of them, as no bound uses its constants.
+    found = {name: establish(name, {}) for name in reversed(checks)}
     report = {name: _described(found[name], equation) for name in checks}
     for name, check in checks.items():
         if claimed := {key: sde.constants[key] for key in check.names if key in sde.constants}:

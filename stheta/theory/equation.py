@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from stheta.model.derivative import derivative
+from stheta.model.derivative import gradient
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.theory.polynomial import NotPolynomialError, Polynomial
@@ -32,10 +32,9 @@ class Equation:
         self.sde, self.n, self.budget = sde, sde.n, budget
         entries = [entry for row in sde.g for entry in row if entry != 0]
         slopes = {
-            (i, sde.symbols.index(symbol)): slope
+            (i, j): slope
             for i, entry in enumerate(entries)
-            for symbol in sorted(entry.free_symbols, key=sde.symbols.index)
-            if (slope := derivative(entry, symbol)) != 0
+            for j, slope in gradient(entry, sde.symbols).items()
         }
         self.drift, self.noise = Map(sde.b, sde.jacobian), Map(entries, slopes)
         self.points = sample_points(sde.n)
@@ -60,9 +59,12 @@ class Equation:
         self, objective: Objective, points: np.ndarray | None = None
     ) -> tuple[float, np.ndarray]:
         def in_pieces(trial: np.ndarray) -> np.ndarray:
-            numbers = len(trial) * self.n * (self.n + len(self.noise.values))
+            numbers = len(trial) * (
+                self.n * (self.n + len(self.noise.slopes)) + len(self.noise.values)
+            )
             pieces = np.array_split(trial, min(len(trial), 1 + numbers // 4_000_000))
-            return np.concatenate([objective(piece) for piece in pieces])
+            found = [objective(p) for i, p in enumerate(pieces) if i == 0 or self.budget.left()]
+            return np.concatenate([*found, np.full(len(trial), np.nan)])[: len(trial)]
 
         return maximise(in_pieces, self.points if points is None else points, self.budget)
 
