@@ -1,3 +1,4 @@
+import json
 from fractions import Fraction
 
 import numpy as np
@@ -6,10 +7,11 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stheta import SDE, check_assumptions
+from stheta import SDE, InputError, check_assumptions
 from stheta.theory.squares import is_sum_of_squares
 from stheta.theory.univariate import negative_point
 from tests.helpers import MODEL_1, MODEL_2
+from tests.test_formula import TREES
 
 COUPLED = SDE(
     ["x", "y"],
@@ -106,11 +108,28 @@ def test_a_failure_far_out_is_found(exponent):
         ("-x + sign(x - 1)", "1", "unrefuted refuted unrefuted"),
         ("-sinh(x)", "1", "refuted unrefuted unrefuted"),
         ("-tanh(x)", "1", "unrefuted unrefuted refuted"),
+        ("1 - x", "sqrt(max(x, 0))", "unrefuted refuted unrefuted"),
+        ("x - x^9", "1", "proved refuted proved"),
         ("1 - x", "sqrt(x)", "refuted refuted refuted"),
     ],
 )
 def test_scalar_equations(drift, diffusion, expected):
     assert statuses(SDE("x", drift, diffusion)) == expected.split()
+
+
+@settings(max_examples=40)
+@given(TREES, TREES, st.booleans())
+def test_any_equation_gets_an_answer(drift, diffusion, with_claims):
+    claims = {"L": 2, "q": 3, "beta": 1, "c1": 1, "alpha": 1} if with_claims else {}
+    try:
+        sde = SDE("x", f"{drift} - x", diffusion, {"y": 2}, constants=claims)
+    except InputError:
+        return
+    found = check_assumptions(sde)
+    assert json.loads(json.dumps(found, allow_nan=False)) == found
+    assert all(
+        ("witness" in a) == (a["status"] == "refuted") for a in found["assumptions"].values()
+    )
 
 
 def test_systems():

@@ -98,6 +98,7 @@ def test_scheme_law_matches_a_simulation(drift, diffusion, h):
         ("1 - x", "2*sqrt(x)", {"theta": 1, "h": 0.1}, "mass leaves"),
         ("-x^3", "2", {"theta": 0, "h": 0.5}, "mass leaves"),
         ("x - x^3", "1", {"theta": 1, "h": 2}, "several roots"),
+        ("-sign(x)", "1", {"theta": 1, "h": 0.1}, "or none"),
     ],
 )
 def test_gives_no_number_where_it_cannot_be_trusted(drift, diffusion, scheme, reason):

@@ -206,3 +206,23 @@ def test_several_roots_are_warned_of(tmp_path):
     for h, expected in ((0.5, False), (1, True)):
         out = run_stages(tmp_path / str(h), model=scalar("x - x^3", 1), h=h, save_at=None, x0=1)
         assert any("several roots" in warning for warning in summary(out)["warnings"]) == expected
+
+
+def test_an_unresolved_fast_direction_is_no_violation(tmp_path):
+    model = {"state": ["x", "y"], "drift": ["-x", "-2000y"], "diffusion": [1, 10]}
+    grid = {"h": [2**-4, 2**-5, 2**-6], "reference": {"h": 2**-12}, "horizon": 12}
+    out = run_stages(tmp_path, model=model, x0=[1, 0], paths=4000, chunk=None, **grid)
+    assert verdicts(out, "rate") == {"inconclusive"}
+
+
+def test_a_long_memory_is_seen_with_few_paths(tmp_path):
+    out = run_stages(tmp_path, model=scalar("-x/100", 1), x0=0, horizon=10, paths=50)
+    assert set(table(out, "stationarity").finding) == {"still moving"}
+
+
+def test_a_mean_square_that_few_paths_carry_is_not_fitted(tmp_path):
+    settings = {"h": 2**-5, "x0": [1, 2], "horizon": 16, "paths": 4000, "chunk": None}
+    out = run_stages(tmp_path, model=scalar("-x", "x"), **settings)
+    assert not table(out, "contraction").query("time >= 4").resolved.any()
+    fit = table(out, "contraction_rates").iloc[0]
+    assert abs(fit.rate - 32 * math.log(1 + 2**-5)) < fit.high - fit.low

@@ -147,6 +147,8 @@ def _work_through(
             [log for log in unfinished if log.exists() and log.stat().st_mtime >= started],
             home,
         )
+    if unfinished and not options.extra:
+        raise RunError("the package changed during the run. Run the same command again.")
     if unfinished or (options.extra and not work):
         console.print("".join(engine.lines))
     else:

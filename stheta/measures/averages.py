@@ -8,7 +8,7 @@ import numpy as np
 
 from stheta.measures.estimate import Estimate
 
-HEAVY_BELOW = 2.3  # the variance is infinite from a tail index of 2 down
+HEAVY_BELOW = 2.1  # the variance is infinite from a tail index of 2 down
 
 
 class Extrapolated(NamedTuple):
@@ -35,6 +35,27 @@ def extrapolate(steps: Sequence[float], means: Estimate) -> Extrapolated:
     bias = abs(best.value - simpler.value)
     margin = math.hypot(best.margin(), bias)
     return Extrapolated(best.value, best.value - margin, best.value + margin, bias)
+
+
+def too_coarse(steps: Sequence[float], means: Estimate) -> bool:
+    """Whether the means show that the steps are outside the range where the series holds.
+
+    For an error like ah / (1 + ah), the last correction stops covering the remaining bias just
+    where the finer pair's slope is 1.6 times the coarser pair's.
+    """
+    slopes = means.map(lambda m: np.abs(np.diff(m[:, -3:]) / np.diff(steps[-3:])))
+    correction, finest = slopes[-1].value * steps[-1], means[-1]
+    if not correction > finest.margin():
+        return False
+    if len(steps) == 2:
+        return bool(correction > 0.1 * abs(finest.value) + slopes[-1].margin() * steps[-1])
+    return bool(slopes.map(lambda s: s[:, 1] - 1.6 * s[:, 0]).limits()[1] > 0)
+
+
+def is_nearly_constant(sample: np.ndarray) -> bool:
+    """Limits say nothing of an event that fewer than ten samples have seen."""
+    sample = sample[~np.isnan(sample)]
+    return len(sample) > 10 and bool((sample != np.median(sample)).sum() < 10)
 
 
 @np.errstate(all="ignore")

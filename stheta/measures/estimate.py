@@ -61,6 +61,11 @@ class Estimate:
     def margin(self, level: float = 0.95) -> Any:
         return stdtrit(len(self.replicates) - 2, (1 + level) / 2) * self.error
 
+    def is_precise(self) -> Any:
+        """A mean of positive terms with an error over a tenth rests on a few large ones. The
+        larger ones that it has not met can then put the truth far above its limits."""
+        return self.value >= 10 * self.error
+
     @np.errstate(all="ignore")
     def limits(self) -> tuple[Any, Any, Any]:
         """The value and its 95% limits."""

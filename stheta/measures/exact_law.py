@@ -3,9 +3,10 @@
 import numpy as np
 
 from stheta.errors import LawError
-from stheta.measures.scalar import FAR, SCAN, Scalar, bisected, gauss_rule, integrals
+from stheta.measures.scalar import FAR, SCAN, Function, Scalar, bisected, gauss_rule, integrals
 
 _MAX_MESH = 200_000
+_UNRESOLVED = "the density is not integrable, or is too narrow for double precision"
 
 
 class ExactLaw:
@@ -31,7 +32,7 @@ class ExactLaw:
             self.mesh = bisected(self.mesh, coarse)
             self._integrate_potential()
         else:
-            raise LawError("the density is too narrow to resolve in double precision")
+            raise LawError(_UNRESOLVED)
         self._log_total = 0.0
         masses = integrals(self.density, self.mesh[:-1], self.mesh[1:])
         self._log_total = float(np.log(masses.sum()))
@@ -54,11 +55,17 @@ class ExactLaw:
         """The shortest stretch of the mesh that leaves at most `tail` of the mass on each side."""
         return float(self.mesh[self.below <= tail][-1]), float(self.mesh[self.above <= tail][0])
 
-    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+    def mean(self, function: Function) -> tuple[float, float]:
+        """The mean of a function, and how much it changes with a rougher rule and shorter tails."""
+        rules = (self.quadrature(), self.quadrature(tail=1e-12, order=3))
+        best, rough = (function(x) @ (self.density(x) * weight) for x, weight in rules)
+        return float(best), float(abs(best - rough))
+
+    def quadrature(self, tail: float = 1e-18, order: int = 4) -> tuple[np.ndarray, np.ndarray]:
         """Nodes and weights that integrate against the density almost to rounding."""
-        low, high = self.span(1e-18)
+        low, high = self.span(tail)
         mesh = self.mesh[(self.mesh >= low) & (self.mesh <= high)]
-        nodes, weights = gauss_rule(mesh[:-1], mesh[1:], 4)
+        nodes, weights = gauss_rule(mesh[:-1], mesh[1:], order)
         return nodes.ravel(), weights.ravel()
 
     def _potential_slope(self, x: np.ndarray) -> np.ndarray:
@@ -91,7 +98,7 @@ class ExactLaw:
         uneven = np.abs(np.diff(np.log(self.scalar.variance(self.mesh)))) > 0.5
         divisible = np.diff(self.mesh) > 1e-14 * np.abs(self.mesh[1:])
         if (heavy & ~divisible).any():
-            raise LawError("the density is too narrow to resolve in double precision")
+            raise LawError(_UNRESOLVED)
         near_zero = np.abs(self.mesh[1:]) < 1 / FAR
         return self._has_mass & divisible & (heavy | (uneven | (self._change > 0.5)) & ~near_zero)
 

@@ -33,8 +33,9 @@ def invariant_law(
 ) -> "xr.Dataset":
     """The stationary law of a scalar equation or, given `theta` and `h`, of its theta method.
 
-    Returns `density` and `mass` on nodes `x`; `(law.mass * f(law.x)).sum()` is the mean of f. For
-    the method, the attribute `error` estimates the error of its W_1/2 distance from the exact law.
+    Returns `density` and `mass` on nodes `x`. `(law.mass * f(law.x)).sum()` is the mean of f,
+    unless the last 1e-12 of the mass matters to it, as for a moment that barely exists. For the
+    method, the attribute `error` estimates the error of its W_1/2 distance from the exact law.
     `x0` chooses among several stationary laws. Raises `LawError`, a `ValueError`, where there is no
     such law or it cannot be computed reliably.
     """
@@ -43,6 +44,8 @@ def invariant_law(
     if require_sde(sde).n != 1:
         raise InputError(f"stationary laws need one state, and this equation has {sde.n}.")
     if h is not None:
+        if theta is None:
+            raise InputError("the method's law needs theta as well as h. Give both.")
         with at("h"):
             h = read_step(h)
         with at("theta"):

@@ -42,3 +42,16 @@ class Design(NamedTuple):
 def stands_out(distance: Estimate, floor: Estimate) -> np.ndarray:
     """Where a distance is clearly more than sampling noise."""
     return (distance.value > 2 * floor.value) & ((distance - floor).limits()[1] > 0)
+
+
+def saturation(x: np.ndarray, y: np.ndarray) -> float:
+    """The error x - y against the spread of y, in the worst direction; 1 if they are unrelated.
+
+    One wide, slow direction must not hide a fast one that the step does not resolve.
+    """
+    if len(x) < 2 or not np.abs([x, y]).max() < 1e100:
+        return np.nan
+    _, widths, axes = np.linalg.svd(y - y.mean(axis=0), full_matrices=False)
+    if not (spread_out := widths > 1e-9 * np.abs(y).max() * np.sqrt(len(y))).any():
+        return np.nan
+    return float(np.linalg.norm((x - y) @ axes[spread_out].T / widths[spread_out], 2) / np.sqrt(2))

@@ -20,14 +20,15 @@ SCAN = np.concatenate([-_POSITIVE[::-1], [0.0], _POSITIVE])
 _MAX_INTERVALS = 64
 
 
+def as_function(sde: SDE, expression: sympy.Expr) -> Function:
+    return lambda x: evaluate([expression], sde.symbols, np.asarray(x)[..., None])[..., 0]
+
+
 class Scalar:
     def __init__(self, sde: SDE) -> None:
-        def function(expression: sympy.Expr) -> Function:
-            return lambda x: evaluate([expression], sde.symbols, np.asarray(x)[..., None])[..., 0]
-
-        self.drift = function(sde.b[0])
-        self.drift_slope = function(sde.jacobian.get((0, 0), sympy.S.Zero))
-        self._noises = [function(entry) for entry in sde.g[0]]
+        self.drift = as_function(sde, sde.b[0])
+        self.drift_slope = as_function(sde, sde.jacobian.get((0, 0), sympy.S.Zero))
+        self._noises = [as_function(sde, entry) for entry in sde.g[0]]
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([noise(x) ** 2 for noise in self._noises], axis=0)

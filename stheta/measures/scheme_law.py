@@ -92,12 +92,15 @@ class SchemeLaw:
         return 1 - self.theta * self.h * self.scalar.drift_slope(x)
 
     def _one_to_one_stretch(self) -> tuple[float, float]:
-        """How far from the centre the coefficients are defined and G keeps rising."""
+        """How far from the centre the coefficients are defined and G rises without a jump."""
         mesh = np.union1d(SCAN, self.exact.mesh)
         values = self._implicit(mesh)
         good = np.isfinite(values + self.scalar.variance(mesh)) & (self._implicit_slope(mesh) > 0)
-        falls = np.diff(values) < -1e-12 * np.abs(values[1:])
-        breaks = np.flatnonzero(~(good[:-1] & good[1:]) | falls)
+        rise = integrals(self._implicit_slope, mesh[:-1], mesh[1:])
+        jumps = np.abs(np.diff(values) - rise) > 0.1 * rise + 1e-9 * (
+            np.abs(values[1:]) + self.scale
+        )
+        breaks = np.flatnonzero(~(good[:-1] & good[1:]) | jumps)
         middle = np.searchsorted(mesh, self.centre)
         low = mesh[max(breaks[breaks < middle], default=-1) + 1]
         high = mesh[min(breaks[breaks >= middle], default=-1)]

@@ -10,6 +10,7 @@ from stheta.measures.estimate import Estimate
 LOOK_BACK = 0.75  # the horizon is compared with this fraction of it
 _FALSE_ALARMS = 1e-4
 _ROUNDING = 1e-9
+_REMEMBERED = 0.1  # the share of a displacement that may outlast the whole run
 
 
 class Memory(NamedTuple):
@@ -47,14 +48,16 @@ def drift_in_time(
     index = earlier_index(times)
     late, early = features[-1], features[index]
     moving = differs(late, early, scale)
-    if not moving.any():
-        return None
+    span = times[-1] - times[index]
+    if not moving.any():  # few paths cannot see a slow drift, but they do see a long memory
+        remembers = np.float64(surviving) ** (times[-1] / span) > _REMEMBERED
+        return Memory(1.0, float(-np.log(surviving) / span)) if remembers else None
     change = np.abs((late - early).value) / np.maximum(late.error, _ROUNDING * scale)
     if not surviving > 0:  # no spread to regress on: follow the means themselves
         pace = np.abs(np.diff(features.value[-3:], axis=0)).T @ np.diag(1 / np.diff(times[-3:]))
         fading = np.max(pace[moving, -1] / pace[moving, 0])
-        surviving = fading ** ((times[-1] - times[index]) / (times[-1] - times[-2]))
-    rate = -np.log(surviving) / (times[-1] - times[index])
+        surviving = fading ** (span / (times[-1] - times[-2]))
+    rate = -np.log(surviving) / span
     return Memory(float(change[moving].max() * max(1, surviving / (1 - surviving))), float(rate))
 
 

@@ -49,6 +49,8 @@ def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         # SymPy factorises the base to take an exact root, which need not end for a long decimal.
         if exponent.is_Rational and exponent.q > _MAX_EXACT_ROOT:
             exponent = sympy.Float(exponent, 30)
+    elif base.is_number and not base > 0:
+        raise InputError("a base that is not positive has no real power. Check its sign.")
     elif base.has(sympy.exp):
         _limit_logarithms(exponent)
     result = base**exponent

@@ -19,6 +19,7 @@ from stheta.theory.bounds import Guarantee, implicit_map, several_roots_warning
 from stheta.theory.verdicts import Circumstances, Verdict
 
 _CELL = ("theta", "h", "x0")
+_UNSETTLED = ("still moving", "starts disagree")
 
 
 def theory_of(study: Study, check: dict[str, Any]) -> dict[str, Any]:
@@ -62,6 +63,7 @@ def description(study: Study) -> dict[str, Any]:
 def conclude(study: Study, check: dict[str, Any], tables: Tables) -> dict[str, Any]:
     """Add the bounds and the verdicts to `tables`, and return the summary."""
     judge = _Judge(study, Guarantee.from_check(check), tables)
+    judge.doubt_unsettled_averages()
     checks = [*judge.moment_bounds(), *judge.contractions(), *judge.mixing(), *judge.rates()]
     tables["verdicts"] = checks
     theory = theory_of(study, check)
@@ -97,7 +99,7 @@ def _run_warnings(study: Study, tables: Tables) -> Iterator[str]:
             "Measurements there describe the surviving paths only."
         )
     rows = tables["stationarity"]
-    if moving := [row for row in rows if row["finding"] in ("still moving", "starts disagree")]:
+    if moving := [row for row in rows if row["finding"] in _UNSETTLED]:
         yield f"In {len(moving)} of {len(rows)} cells: {verdicts.unsettled_reason(moving)}"
     if refusals := tables.get("law_refusals"):
         yield (
@@ -139,6 +141,15 @@ class _Judge:
         outside = self.guarantee.why_outside(fit["theta"], fit["h"])
         fit["guaranteed"] = math.nan if outside else factor * self.guarantee.rho_tilde(fit["theta"])
         fit["ratio"] = fit["rate"] / fit["guaranteed"]
+
+    def doubt_unsettled_averages(self) -> None:
+        """An observable's own series can look settled while the law is not."""
+        for row in self.tables.get("observables", []):
+            steps = [row["h"]] if row["h"] else self.study.steps[-3:]
+            cells = [self.stationarity[row["theta"], h, row["x0"]][0] for h in steps]
+            if any(cell["finding"] in _UNSETTLED for cell in cells):
+                doubts = (row["warning"], "the law has not forgotten x0")
+                row["warning"] = "; ".join(filter(None, doubts))
 
     def moment_bounds(self) -> Iterator[Row]:
         for cell, rows in self._rows("second_moments", *_CELL).items():

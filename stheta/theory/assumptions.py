@@ -19,6 +19,7 @@ from stheta.theory.search import Budget
 DEFAULT_SECONDS = 60.0
 
 
+@np.errstate(all="ignore")  # searches run into overflow by design
 def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str, Any]:
     """Growth, monotonicity and dissipativity, each `proved`, `refuted` or `unrefuted`.
 
@@ -53,7 +54,7 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
         if found[name].constants and budget.left():
             largest = checks[name].largest_weight(found[name])
             key = f"largest_{checks[name].names[0]}"
-            report[name][key] = "unbounded" if largest == sympy.oo else float(largest)
+            report[name][key] = "unbounded" if largest > 1e200 else float(largest)
     expansion = 0.0 if found["monotonicity"].constants else monotonicity.one_sided_lipschitz()
     return {
         "assumptions": report,
@@ -63,7 +64,9 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
 
 
 def _floats(constants: Constants) -> dict[str, float]:
-    return {name: float(value) for name, value in constants.items()}
+    """None at all if one is beyond a float, as no bound could use them."""
+    floats = {name: float(value) for name, value in constants.items()}
+    return floats if np.isfinite(list(floats.values())).all() else {}
 
 
 def _described(found: Finding, equation: Equation) -> dict[str, Any]:
@@ -83,6 +86,11 @@ def _described(found: Finding, equation: Equation) -> dict[str, Any]:
     return entry | {key: value for key, value in extras.items() if value}
 
 
+def _has_exponential(entry: sympy.Expr) -> bool:
+    powers = entry.atoms(sympy.Pow)
+    return entry.has(sympy.exp, sympy.sinh, sympy.cosh) or any(not p.exp.is_number for p in powers)
+
+
 def _undefined_point(equation: Equation) -> Witness | None:
     """The assumptions speak of all of R^n, so one point without a real value refutes them all."""
     entries = [*equation.drift.values, *equation.noise.values]
@@ -93,7 +101,7 @@ def _undefined_point(equation: Equation) -> Witness | None:
     suspects = np.isnan(numbers) | (np.isinf(numbers) & (np.abs(points).max(axis=1) <= 1)[:, None])
     for row, column in np.argwhere(suspects)[:8]:
         x = [finding.rounded(c, 15) for c in points[row]]
-        if any(abs(c) > 100 for c in x) and entries[column].has(sympy.exp, sympy.sinh, sympy.cosh):
+        if any(abs(c) > 2 for c in x) and _has_exponential(entries[column]):
             continue  # mere overflow, and a tower of exponentials would never finish evaluating
         try:
             value = equation.at([entries[column]], [sympy.Float(c, 100) if c else c for c in x])[0]

@@ -95,10 +95,9 @@ class Dissipativity:
         """The alpha that makes the moment bound c1 / rho least. rho gains nothing past 1."""
         options = [min(largest * 0.75, 1) / 2**k for k in range(8)]
         options += [largest * share for share in (0.5, 0.9) if largest < 1e9]
-        with np.errstate(all="ignore"):
-            drift, noise, size = self._parts(self.equation.points)
-            near = np.isfinite(drift + noise) & (size < _FAR**2)
-            left = (drift + float(l2) * noise)[near]
+        drift, noise, size = self._parts(self.equation.points)
+        near = np.isfinite(drift + noise) & (size < _FAR**2)
+        left = (drift + float(l2) * noise)[near]
 
         def cost(alpha: float) -> tuple[float, float]:
             c1 = (left + alpha * size[near]).max(initial=_LEAST_C1)

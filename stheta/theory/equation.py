@@ -105,14 +105,20 @@ class Equation:
         """An inequality's sides: exact for polynomials, else to 100 digits checked by 200."""
         if self.degree is not None:
             return sides(*points)
-        rough, fine = (
-            sides(*([sympy.Float(c, digits) if c else c for c in point] for point in points))
-            for digits in (100, 200)
-        )
-        gaps = [(left - right).evalf(200) for left, right in (rough, fine)]
-        if not all(gap.is_real for gap in gaps) or abs(gaps[0] - gaps[1]) > abs(gaps[1]) / 1e10:
+        coordinates = np.array(points, dtype=float)
+        if not all(
+            np.isfinite(self.values(f, coordinates)).all() for f in (self.drift, self.noise)
+        ):
+            return None  # beyond a float's range, 100 digits can take for ever
+        try:
+            rough, fine = (
+                sides(*([sympy.Float(c, digits) if c else c for c in point] for point in points))
+                for digits in (100, 200)
+            )
+            gaps = [(left - right).evalf(200) for left, right in (rough, fine)]
+            return fine if abs(gaps[0] - gaps[1]) <= abs(gaps[1]) / 1e10 else None
+        except (TypeError, ValueError):  # SymPy met something undefined on the way
             return None
-        return fine
 
     def at(self, expressions: Sequence[sympy.Expr], point: Vector) -> Vector:
         values = dict(zip(self.sde.symbols, point, strict=True))

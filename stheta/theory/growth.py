@@ -56,7 +56,7 @@ class Growth:
             peak = np.inf if across > 100 * peak else max(peak, across)  # a jump has no L
         if (
             bound is not None
-            and peak > bound
+            and peak > float(bound)
             and (witness := self._counterexample(q, bound, x, pair))
         ):
             return finding.refuted(witness)
@@ -80,9 +80,8 @@ class Growth:
         points = self.equation.points[1:]
         sphere = points / np.linalg.norm(points, axis=1, keepdims=True)
         radii = np.geomspace(1, 1.5, len(sphere))[:, None]  # so that waves are met at their crests
-        with np.errstate(all="ignore"):
-            near, far = (np.fmax.reduce(self._norm(sphere * radii * r)) for r in (1e6, 1e9))
-            slope = np.log(far / near) / np.log(1e3)
+        near, far = (np.fmax.reduce(self._norm(sphere * radii * r)) for r in (1e6, 1e9))
+        slope = np.log(far / near) / np.log(1e3)
         quarters = math.ceil(4 * slope - 0.02) if 0.01 < slope < 1000 else 4
         return 1 + sympy.Rational(quarters, 4)
 
@@ -120,12 +119,10 @@ class Growth:
             "left = max(|b(x)-b(y)|, |g(x)-g(y)|) exceeds right = L (1 + |x|^(q-1) + |y|^(q-1)) "
             f"|x-y|, at L = {bound} and q = {q}."
         )
-        with np.errstate(all="ignore"):
-            failing = equation.points[self._pointwise(float(q), equation.points) > bound]
+        failing = equation.points[self._pointwise(float(q), equation.points) > float(bound)]
         for point in (*failing[:1], x):
             for part in self.parts:
-                with np.errstate(all="ignore"):
-                    direction = top_direction(equation.gram(part, point[None])[0])
+                direction = top_direction(equation.gram(part, point[None])[0])
                 if witness := finding.pair_witness(
                     equation, sides, statement, list(point), direction
                 ):

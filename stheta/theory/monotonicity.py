@@ -103,19 +103,17 @@ class Monotonicity:
         objective = partial(self._pointwise, float(l1))
         peak, x = equation.maximise(objective)
         suspects = finding.exact_suspects(equation, partial(self._slack, l1, beta))
-        if peak > -beta - 1e-9:
-            with np.errstate(all="ignore"):
-                failing = equation.points[objective(equation.points) > -beta]
+        if peak > -float(beta) - 1e-9:
+            failing = equation.points[objective(equation.points) > -float(beta)]
             suspects += [list(point) for point in (*failing[:1], x)]  # the first is the simplest
         for suspect in suspects:
-            with np.errstate(all="ignore"):
-                direction = top_direction(self._form(float(l1), np.array([suspect], float))[0][0])
+            direction = top_direction(self._form(float(l1), np.array([suspect], float))[0][0])
             witness = finding.pair_witness(equation, sides, statement, suspect, direction)
             if witness := witness or self._touching(l1, beta, suspect, direction):
                 return peak, witness
         if equation.may_jump:
             across, pair = equation.maximise(partial(self._between, float(l1)), equation.pairs)
-            if across > -beta:
+            if across > -float(beta):
                 return across, finding.two_point_witness(equation, sides, statement, pair)
             peak = max(peak, across)
         return peak, None if beta else self._exact_zero(l1)

@@ -46,8 +46,7 @@ def maximise(objective: Objective, points: np.ndarray, budget: Budget) -> tuple[
     """The largest value found, and where. NaN, from overflow, counts as no value."""
 
     def values(trial: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            found = objective(trial)
+        found = objective(trial)
         return np.where(np.isfinite(found), found, -np.inf)
 
     random = np.random.default_rng(1)

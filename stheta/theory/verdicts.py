@@ -120,7 +120,11 @@ def contraction(rows: list[Row], fit: Row, given: Circumstances) -> Verdict:
         return obstacle
     if trouble := _against_bound(rows, "E|X-Y|²", "beta"):
         return given.verdict(*trouble)
-    rate = f"{measured} {_margin(fit)}" if measured else "To fit its rate, save more early times."
+    rate = (
+        f"{measured} {_margin(fit)}"
+        if measured
+        else "To fit its rate, save more early times or use more paths."
+    )
     return given.verdict(CONSISTENT, f"E|X-Y|² is under its bound at every saved time. {rate}")
 
 

@@ -43,6 +43,10 @@ def _curves(
     caption += " Where paths failed, curves describe the survivors, and end with them." * bool(
         failed
     )
+    if column == "mean_square":
+        caption += (
+            " Where a band is wider than 20%, a few paths carry the mean, and it may lie too low."
+        )
     caption += " The tables have every theta." * (len(thetas) < len(results.study.thetas))
     return Drawing(figure, f"{caption} Bands are 95% limits.")
 

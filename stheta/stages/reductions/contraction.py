@@ -26,18 +26,18 @@ def reduce(study: Study, source: Source) -> Tables:
             size.add(squared_length(x))
         square, floor = gap.estimate(), _FLOOR * size.estimate().value + 1e-290
         failed, limits = study.paths - gap.counts, square.positive_limits()
+        resolved = square.is_precise() & (square.value > floor) & (failed == 0)
         place = {**coordinates(first), "y0": notation.point(y0)}
         tables["contraction"] += [
             {
                 **place,
                 "time": time,
                 **with_limits("mean_square", limits, k),
+                "resolved": resolved[k],
                 "floor": floor[k],
                 "paths_failed": failed[k],
             }
             for k, time in enumerate(times)
         ]
-        # Once a few paths carry the whole mean, it is resolved no better than at the floor.
-        resolved = (square.value > np.maximum(floor, 3 * square.error)) & (failed == 0)
         tables["contraction_rates"].append({**place, **fits.decay_rate(times, square, resolved)})
     return tables

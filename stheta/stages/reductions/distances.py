@@ -9,7 +9,7 @@ from stheta import notation
 from stheta.ensemble.settings import Ensemble
 from stheta.measures import dual, fits
 from stheta.measures.estimate import Estimate, Means, head, squared_length
-from stheta.measures.sampled import REPEATS, Design, stands_out
+from stheta.measures.sampled import REPEATS, Design, saturation, stands_out
 from stheta.stages.reductions.common import Row, Source, Tables, with_limits
 from stheta.study.settings import Point, Study, coordinates
 
@@ -24,6 +24,7 @@ class Measured(NamedTuple):
     estimate: Estimate
     resolved: np.ndarray
     paths: int
+    saturation: float = np.nan
 
 
 def reduce(study: Study, source: Source) -> Tables:
@@ -43,7 +44,7 @@ def reduce(study: Study, source: Source) -> Tables:
                     for k, time in enumerate(study.times)
                 ]
             if len(study.steps) >= fits.MIN_POINTS:
-                tables["rates"] += _rate_rows(study, theta, x0, by_step, reference.spread)
+                tables["rates"] += _rate_rows(study, theta, x0, by_step)
     return tables
 
 
@@ -58,10 +59,6 @@ class _Reference:
         self.sample = self._late_sample(self.ensemble)
         final = self.sample[:, -1]
         self.floor = self.design.distances(final, final, study.powers)
-        gaps = np.sqrt(squared_length(final[1:] - final[:-1]))
-        self.spread = (
-            np.mean(gaps[:, None] ** self.powers, axis=0) if len(gaps) else 0 * self.powers
-        )
         self.tolerance = (_SOLVER_FLOOR * np.abs(final).max()) ** self.powers
 
     def _late_sample(self, ensemble: Ensemble) -> np.ndarray:
@@ -95,7 +92,9 @@ class _Reference:
         empirical = self.design.distances(sample[:, -1], self.sample[:, -1], study.powers)
         size = self.design.size
         measured = {
-            "coupling": bound(upper),
+            "coupling": bound(upper)._replace(
+                saturation=saturation(sample[:, -1], self.sample[:, -1])
+            ),
             "dual": bound(lower),
             "empirical": Measured(
                 empirical, stands_out(empirical, self.floor) & (failed == 0), size
@@ -109,7 +108,7 @@ def _distance_rows(
     study: Study, cell: Ensemble, measured: dict[str, Measured], failed: int
 ) -> list[Row]:
     rows = []
-    for name, (estimate, resolved, paths) in measured.items():
+    for name, (estimate, resolved, paths, _) in measured.items():
         limits = estimate.limits() if name == "dual" else estimate.positive_limits()
         rows += [
             {
@@ -128,7 +127,7 @@ def _distance_rows(
 
 
 def _rate_rows(
-    study: Study, theta: float, x0: Point, by_step: list[dict[str, Measured]], spread: np.ndarray
+    study: Study, theta: float, x0: Point, by_step: list[dict[str, Measured]]
 ) -> list[Row]:
     steps, reference_step = np.array(study.steps), study.reference(x0).h
     allowed = steps >= MIN_REFERENCE_RATIO * reference_step * (1 - 1e-9)
@@ -141,17 +140,15 @@ def _rate_rows(
             fitted = np.flatnonzero(resolved[i])[-fits.MIN_POINTS :]
             if name != "coupling":
                 fitted = fits.leading_run(resolved[i])
-            slope, bias, saturation = fits.NO_SLOPE, np.nan, np.nan
+            slope, bias, saturated = fits.NO_SLOPE, np.nan, np.nan
             if len(fitted) >= fits.MIN_POINTS:
                 slope = fits.log_slope(np.log(steps[fitted]), values[i][fitted])
                 bias = fits.reference_bias(steps[fitted], slope.value, reference_step)
-                saturation = (by_step[fitted[-1]]["coupling"].estimate.value[i] / spread[i]) ** (
-                    1 / p
-                )
+                saturated = by_step[fitted[-1]]["coupling"].saturation
             widened = fits.Slope(slope.value, slope.low - bias, slope.high)
             place = {"theta": theta, "x0": notation.point(x0), "p": p, "estimator": name}
             rows.append(
-                {**place, **rate_columns(widened, steps[fitted], bias), "saturation": saturation}
+                {**place, **rate_columns(widened, steps[fitted], bias), "saturation": saturated}
             )
     return rows
 

@@ -89,5 +89,6 @@ def _add_curve(
             }
             for k, time in enumerate(times)
         ]
-        rate = fits.decay_rate(times, curve, resolved)
+        # Near the horizon the distance to its law falls to 0, whatever the true rate.
+        rate = fits.decay_rate(times, curve, resolved & (times <= study.horizon / 2))
         tables["mixing_rates"].append({**place, **rate, "start_gap": start_gap})

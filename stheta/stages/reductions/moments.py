@@ -37,9 +37,14 @@ def reduce(study: Study, source: Source) -> Tables:
         moments = [_moments(cell, source) for cell in cells]
         for cell, found in zip(cells, moments, strict=True):
             tables["moments"] += _moment_rows(cell, found)
-            limits = found.mean_square.positive_limits()
+            limits, precise = found.mean_square.positive_limits(), found.mean_square.is_precise()
             tables["second_moments"] += [
-                {**coordinates(cell), "time": time, **with_limits("mean_square", limits, k)}
+                {
+                    **coordinates(cell),
+                    "time": time,
+                    **with_limits("mean_square", limits, k),
+                    "resolved": precise[k],
+                }
                 for k, time in enumerate(cell.times)
             ]
             tables["failures"].append(_failure_row(cell, "cell", source))
