@@ -19,6 +19,7 @@ from stheta.measures.scalar import SCAN, bisected, integrals
 MAX_LEAK = 1e-7  # of the mass, in the time that the noise takes to cross the law's bulk
 _MAX_NODES = 60_000
 _MAX_ENTRIES = 12_000_000
+_MAX_ELIMINATIONS = 3e10
 _BASE_NODES = 500
 _REACH = 8.5  # standard deviations of the kernel
 
@@ -144,8 +145,9 @@ class SchemeLaw:
         mean, spread = self._gaussian(x)
         first, last = np.searchsorted(target, [mean - _REACH * spread, mean + _REACH * spread])
         starts = np.append(0, np.cumsum(last - first))
-        if starts[-1] > _MAX_ENTRIES:
-            raise LawError("the kernel needs more memory than is allowed at this h")
+        band = np.maximum(last - np.arange(size), np.arange(size) - first).astype(float)
+        if starts[-1] > _MAX_ENTRIES or band @ band > _MAX_ELIMINATIONS:
+            raise LawError("the kernel is too wide for any affordable grid at this h")
         rows = np.repeat(np.arange(size), last - first)
         columns = np.arange(starts[-1]) + (first - starts[:-1])[rows]
         z = (target[columns] - mean[rows]) / spread[rows]
