@@ -19,7 +19,7 @@ BASE = {
 }
 REDUCTIONS = {f"reduce/{name}" for name in ("moments", "distances", "laws", "mixing", "densities")}
 CELLS = {"simulate/theta_1_h_0.125_x0_5", "simulate/theta_1_h_0.0625_x0_5"}
-SIMULATIONS = CELLS | {"reference/theta_1_h_0.0078125_x0_5"}
+SIMULATIONS = CELLS | {"reference/fine_theta_1_h_0.0078125_x0_5"}
 VERDICTS, FIGURES, REPORT, CHECK = (
     {f"{n}/{n}"} for n in ("verdicts", "figures", "report", "check")
 )
@@ -89,6 +89,10 @@ def test_p_and_observables_rerun_no_simulation(home):
 )
 def test_a_larger_grid_simulates_only_its_new_cells(home, changes, new):
     assert after(home, "simulate", **changes) == new
+
+
+def test_a_cell_may_equal_the_reference(home):
+    assert after(home, "simulate", h=[0.125, 2**-7]) == {"simulate/theta_1_h_0.0078125_x0_5"}
 
 
 def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):

@@ -48,20 +48,29 @@ class SchemeLaw:
     def solve(self, level: int) -> GridLaw:
         """Each level doubles the nodes and takes in more of the tails."""
         low, high = np.clip(self.exact.span(10.0 ** -min(10 + 2 * level, 14)), *self.limits)
+        x, weight, mass, leak = self._solve_between(low, high, level)
         for _ in range(16):
-            x, weight = self._grid(low, high, level)
-            mass = _fixed_point(self._kernel(x, weight), int(np.searchsorted(x, self.centre)))
-            leak = self._beyond(x, *self._implicit(x[[0, -1]])) @ mass * self.crossing_steps
             wider = self._widened(np.array([low, high]), x, mass, leak, level)
             if np.array_equal(wider, [low, high]):
                 break
             low, high = wider
+            try:
+                x, weight, mass, leak = self._solve_between(low, high, level)
+            except LawError:
+                break  # the last grid stands or falls by its leak
         if not leak.sum() <= MAX_LEAK:
             raise LawError(
                 f"mass leaves the grid, {leak.sum() / self.crossing_steps:.1e} of it a step: paths "
                 "leave the domain, lose their root or blow up at this h"
             )
         return GridLaw(x, weight, mass, float(leak.sum()))
+
+    def _solve_between(self, low: float, high: float, level: int) -> tuple[np.ndarray, ...]:
+        """Nodes, weights, masses, and the leak at each end."""
+        x, weight = self._grid(low, high, level)
+        mass = _fixed_point(self._kernel(x, weight), int(np.searchsorted(x, self.centre)))
+        leak = self._beyond(x, *self._implicit(x[[0, -1]])) @ mass * self.crossing_steps
+        return x, weight, mass, leak
 
     def _widened(
         self, ends: np.ndarray, x: np.ndarray, mass: np.ndarray, leak: np.ndarray, level: int

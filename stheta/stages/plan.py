@@ -83,7 +83,8 @@ def plan(study: Study) -> list[Job]:
     description = [study.name, study.sde.to_dict(), study.observables, stheta.__version__]
     verdict_code = ("theory", "stages/verdicts.py", "report/tables.py")
     verdicts = job("verdicts", "verdicts", description, verdict_code, [check, *reductions])
-    figures = job("figures", "figures", None, ("report/figures", "report/results.py"), [verdicts])
+    figure_code = ("report/figures", "report/results.py", "report/wording.py")
+    figures = job("figures", "figures", None, figure_code, [verdicts])
     report = job("report", "report", None, ("report",), [verdicts, figures])
     return [check, *cells, *references, *reductions, verdicts, figures, report]
 
@@ -92,6 +93,7 @@ def _simulation(rule: str, ensemble: Ensemble) -> Job:
     # Only characters that pass through a cluster's shells and job names unharmed.
     words = store_name(ensemble).removeprefix("ensembles/").removesuffix(".zarr")
     name = re.sub(r"[^\w.+-]+", "_", words).strip("_")
+    name = f"fine_{name}" if rule == "reference" else name  # a reference may equal a cell
     return Job(rule, name, ensemble.key(), (), effort.of_simulation(ensemble), ensemble)
 
 
