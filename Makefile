@@ -3,13 +3,16 @@ BIN := .venv/bin
 # uv installs in seconds. Without bytecode, every import would be several times as slow.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --constraint requirements.lock
 
-.PHONY: paper test test-cluster test-install test-outputs lint calibrate bench publish lock
+.PHONY: paper test test-slow test-cluster test-install test-outputs lint calibrate bench publish lock
 
 paper: .venv/ready
 	$(BIN)/stheta run paper
 
 test: .venv/ready
 	$(BIN)/pytest -q -n 2 --dist loadscope
+
+test-slow: .venv/ready
+	$(BIN)/pytest -q -n 2 -m slow
 
 # Needs root, and Debian's slurm-wlm and munge.
 test-cluster: .venv/ready

@@ -124,6 +124,7 @@ def test_other_settings_change_no_bit_of_a_state(sde, chunk, paths, saves, steps
     assert other.sel(time=times).values.tobytes() == whole[:paths].sel(time=times).values.tobytes()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="names x86 processors")
 @pytest.mark.parametrize(
     ("processor", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "+sse2")]

@@ -113,6 +113,7 @@ def test_the_seed_and_the_model_redo_what_depends_on_them(home):
     assert contents(home / "out", "tables/*") == original
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "until", "expected"),
     [

@@ -128,6 +128,7 @@ def test_an_unfit_worker_is_named_at_the_start(tmp_path, command, cluster, troub
     assert not (tmp_path / "out/ensembles").exists()
 
 
+@pytest.mark.slow
 def test_processes_share_an_empty_kernel_cache(tmp_path):
     code = (
         "import sys, stheta; a = int(sys.argv[1]); sde = stheta.SDE('x', f'-{a}*x', 0);"
