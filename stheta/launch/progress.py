@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
-from stheta.ensemble import receipts
 from stheta.launch.engine import Engine
 from stheta.stages.folder import Folder
 from stheta.stages.plan import Job
@@ -59,5 +58,5 @@ def follow(engine: Engine, work: Sequence[tuple[Folder, Job]], console: Console)
 
 def _share_left(folder: Folder, job: Job) -> float:
     if job.ensemble and job.effort.seconds > 2 and (folder.path / job.log).exists():
-        return max(0.0, 1 - receipts.count_issued(folder.path / job.store) / job.ensemble.chunks)
+        return folder.share_unstored(job)
     return 1.0

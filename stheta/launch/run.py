@@ -107,9 +107,7 @@ def _require_usable(options: Options) -> None:
 def _require_room(folders: list[Folder], home: Path, options: Options) -> None:
     """Refuse only what cannot fit: how well paths compress is not known beforehand."""
     needed = sum(
-        job.ensemble.paths
-        * job.ensemble.path_bytes
-        * max(0, 1 - receipts.count_issued(f.path / job.store) / job.ensemble.chunks)
+        job.ensemble.paths * job.ensemble.path_bytes * f.share_unstored(job)
         for f in folders
         for job in up_to(f.jobs, options.until)
         if job.ensemble

@@ -8,6 +8,7 @@ BLOCK = 32  # paths that advance together
 TOLERANCE = 1e-12
 ROUNDING = 4 * 2.0**-52
 UNDERFLOW = 1e-100  # also allowed: under a drift like -x^(1/3), a smaller c has no float for a root
+AGREEMENT = 100 * TOLERANCE  # coupled paths this close, relatively, differ by tolerance alone
 
 FINE, OVERFLOW, NO_ROOT, LEFT_DOMAIN = range(4)
 STATUS_NAMES = ("ok", "overflow", "no_root", "left_domain")

@@ -89,6 +89,11 @@ class Folder:
         )
         return next((f"{name} is damaged or missing" for name in changed), None)
 
+    def share_unstored(self, job: Job) -> float:
+        """Of a simulation's chunks, by counting receipts without verifying them."""
+        assert job.ensemble is not None
+        return max(0.0, 1 - receipts.count_issued(self.path / job.store) / job.ensemble.chunks)
+
     def withdraw(self, jobs: Iterable[Job]) -> None:
         for job in jobs:
             (self.path / job.flag).unlink(missing_ok=True)

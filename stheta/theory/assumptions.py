@@ -46,10 +46,13 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
     report = {name: _described(found[name], equation) for name in checks}
     for name, check in checks.items():
         if claimed := {key: sde.constants[key] for key in check.names if key in sde.constants}:
-            claim = report[name]["claim"] = _described(establish(name, claimed), equation)
-            claim["constants"] = _floats(claimed)
-            claimed.pop(check.names[-1], None)
-            claim["best"] = _floats(establish(name, claimed).constants)
+            verdict = establish(name, claimed)
+            others = {key: value for key, value in claimed.items() if key != check.names[-1]}
+            best = verdict if others == claimed else establish(name, others)
+            report[name]["claim"] = _described(verdict, equation) | {
+                "constants": _floats(claimed),
+                "best": _floats(best.constants),
+            }
     for name in ("monotonicity", "dissipativity"):
         if found[name].constants and budget.left():
             largest = checks[name].largest_weight(found[name])

@@ -30,12 +30,11 @@ class Dissipativity:
         weakness, suspect = self._at_infinity(partial(self._weakness, float(l2)))
         if witness := escapes_dissipation(equation, l2, alpha or sympy.S.Zero, suspect):
             return finding.refuted(witness)
-        decidable = equation.n == 1 and equation.degree is not None
-        if alpha is None and (decidable or -np.inf < weakness < -1e-9):
+        if alpha is None and (equation.is_decidable or -np.inf < weakness < -1e-9):
             alpha = self._good_alpha(l2, -weakness if -np.inf < weakness < 0 else 1.0)
         if alpha is not None:
             peak, x = equation.maximise(partial(self._excess, float(l2), float(alpha)))
-            if decidable or (np.isfinite(peak) and np.abs(x).max() < _FAR):
+            if equation.is_decidable or (np.isfinite(peak) and np.abs(x).max() < _FAR):
                 holds, others = partial(self._holds, l2, alpha), {"l2": l2, "alpha": alpha}
                 return finding.best_found(equation, holds, "c1", max(peak, _LEAST_C1), 1, others)
         return Finding("unrefuted", note="No proof that it fails, but no constants were found.")

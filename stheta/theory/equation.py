@@ -99,6 +99,11 @@ class Equation:
             return None
         return max(part.degree for part in parts)
 
+    @property
+    def is_decidable(self) -> bool:
+        """For a scalar polynomial equation every sign can be decided exactly."""
+        return self.n == 1 and self.degree is not None
+
     def exact_sides(
         self, sides: Callable[..., tuple[sympy.Expr, sympy.Expr]], *points: Vector
     ) -> tuple[sympy.Expr, sympy.Expr] | None:

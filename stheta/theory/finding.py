@@ -50,7 +50,7 @@ def is_nonnegative(equation: Equation, slack: Callable[[], Polynomial]) -> bool:
 
 def exact_suspects(equation: Equation, slack: Callable[[], Polynomial]) -> list[Vector]:
     """For a scalar polynomial equation, a point where the slack is negative, however far out."""
-    if equation.degree is None or equation.n > 1:
+    if not equation.is_decidable:
         return []
     try:
         point = univariate.negative_point(by_degree(slack()))

@@ -40,8 +40,7 @@ class Monotonicity:
             return finding.refuted(witness)
         if beta is not None:
             return Finding("unrefuted", {"l1": l1, "beta": beta})
-        decidable = equation.n == 1 and equation.degree is not None
-        if not (-np.inf < peak < -1e-30) and not decidable:
+        if not (-np.inf < peak < -1e-30) and not equation.is_decidable:
             return Finding("unrefuted", note="No counterexample, but no beta > 0 was found either.")
         estimate = -peak if -np.inf < peak < 0 else 1.0
         return finding.best_found(
@@ -141,7 +140,7 @@ class Monotonicity:
         return next(filter(None, found), None)
 
     def _exact_zero(self, l1: sympy.Rational) -> Witness | None:
-        if self.equation.n > 1 or self.equation.degree is None:
+        if not self.equation.is_decidable:
             return None
         try:
             slack = self._slack(l1, sympy.S.Zero)

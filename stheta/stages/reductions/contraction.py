@@ -8,11 +8,9 @@ import numpy as np
 from stheta import notation
 from stheta.measures import fits
 from stheta.measures.estimate import Means, squared_length
-from stheta.solver.limits import TOLERANCE
+from stheta.solver.limits import AGREEMENT
 from stheta.stages.reductions.common import Source, Tables, with_limits
 from stheta.study.settings import Study, coordinates
-
-_FLOOR = (100 * TOLERANCE) ** 2  # relative to E|X|²; below it the solver's own error takes over
 
 
 def reduce(study: Study, source: Source) -> Tables:
@@ -24,7 +22,7 @@ def reduce(study: Study, source: Source) -> Tables:
         for x, y in zip(source.states(first), source.states(second), strict=True):
             gap.add(squared_length(x - y))
             size.add(squared_length(x))
-        square, floor = gap.estimate(), _FLOOR * size.estimate().value + 1e-290
+        square, floor = gap.estimate(), AGREEMENT**2 * size.estimate().value + 1e-290
         failed, limits = study.paths - gap.counts, square.positive_limits()
         resolved = square.is_precise() & (square.value > floor) & (failed == 0)
         place = {**coordinates(first), "y0": notation.point(y0)}

@@ -10,12 +10,12 @@ from stheta.ensemble.settings import Ensemble
 from stheta.measures import dual, fits
 from stheta.measures.estimate import Estimate, Means, head, squared_length
 from stheta.measures.sampled import REPEATS, Design, saturation, stands_out
-from stheta.stages.reductions.common import Row, Source, Tables, with_limits
+from stheta.solver.limits import AGREEMENT
+from stheta.stages.reductions.common import Row, Source, Tables, rate_columns, with_limits
 from stheta.study.settings import Point, Study, coordinates
 
 MIN_REFERENCE_RATIO = 4  # steps closer to the reference's are left out of the fits
 _MAX_LEARNING_PATHS = 32768
-_SOLVER_FLOOR = 1e-10  # coupled paths that agree this well, relatively, differ by tolerance alone
 
 
 class Measured(NamedTuple):
@@ -59,7 +59,7 @@ class _Reference:
         self.sample = self._late_sample(self.ensemble)
         final = self.sample[:, -1]
         self.floor = self.design.distances(final, final, study.powers)
-        self.tolerance = (_SOLVER_FLOOR * np.abs(final).max()) ** self.powers
+        self.tolerance = (AGREEMENT * np.abs(final).max()) ** self.powers
 
     def _late_sample(self, ensemble: Ensemble) -> np.ndarray:
         return head(
@@ -151,14 +151,3 @@ def _rate_rows(
                 {**place, **rate_columns(widened, steps[fitted], bias), "saturation": saturated}
             )
     return rows
-
-
-def rate_columns(slope: fits.Slope, fitted: np.ndarray, bias: float) -> Row:
-    has_fit = len(fitted) >= fits.MIN_POINTS
-    return {
-        **dict(zip(("slope", "low", "high"), slope, strict=True)),
-        "h_min": fitted[-1] if has_fit else np.nan,
-        "h_max": fitted[0] if has_fit else np.nan,
-        "steps_used": len(fitted) if has_fit else 0,
-        "reference_bias": bias,
-    }

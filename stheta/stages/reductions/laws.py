@@ -11,8 +11,7 @@ from stheta.errors import LawError
 from stheta.measures import fits
 from stheta.measures.exact_law import ExactLaw
 from stheta.measures.law import Distances, exact_law, scheme_law
-from stheta.stages.reductions.common import Row, Source, Tables
-from stheta.stages.reductions.distances import rate_columns
+from stheta.stages.reductions.common import Row, Source, Tables, rate_columns
 from stheta.study.settings import Study
 
 
