@@ -15,8 +15,9 @@ minimiser is the top of a second stack that records when each point is overtaken
 
 from typing import Any
 
-import numba
 import numpy as np
+
+from stheta.jit import numba
 
 _compiled: Any = numba.njit(cache=True, nogil=True)
 

@@ -9,11 +9,17 @@ from collections.abc import Sequence
 
 import sympy
 
+from stheta.model.nodes import Where
+
 
 def gradient(expression: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> dict[int, sympy.Expr]:
     """The derivatives that are not zero, by the symbols' positions, in one pass over the tree."""
     if not expression.args:
         return {symbols.index(expression): sympy.S.One} if expression.is_Symbol else {}
+    if isinstance(expression, Where):
+        test, zero = expression.args[0], sympy.S.Zero
+        a, b = (gradient(branch, symbols) for branch in expression.args[1:])
+        return {i: Where(test, a.get(i, zero), b.get(i, zero)) for i in sorted({*a, *b})}
     terms = defaultdict(list)
     for index, part in enumerate(expression.args):
         if inner := gradient(part, symbols):

@@ -25,6 +25,8 @@ _RENAMED: dict[str, Callable[..., Any]] = {
     "Heaviside": np.heaviside,
     "Pow": np.power,
     "erf": _erf,
+    "Where": lambda test, a, b: np.where(test <= 0, a, b),
+    "Series": lambda x, *coefficients: np.polyval(coefficients[::-1], x),
 }
 
 
@@ -33,7 +35,8 @@ def evaluate(
 ) -> np.ndarray:
     """Values shaped (..., len(expressions)) at points shaped (..., len(symbols)).
 
-    Outside an expression's domain the value is NaN, without a warning.
+    Outside an expression's domain the value is NaN, without a warning. A user's formula should
+    pass through `stable` first.
     """
     points = np.asarray(points, dtype=float)
     known: dict[sympy.Expr, Any] = {symbol: points[..., i] for i, symbol in enumerate(symbols)}

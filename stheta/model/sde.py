@@ -1,5 +1,6 @@
 """The equation dX = b(X) dt + g(X) dW."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ from stheta.model import values
 from stheta.model.derivative import gradient
 from stheta.model.formula import as_text, parse
 from stheta.model.numeric import evaluate
+from stheta.model.stable import stable
 
 MAX_STATES = 256
 MAX_NOISES = 256
@@ -93,16 +95,19 @@ class SDE:
         return {
             (i, j): entry
             for i, b in enumerate(self.b)
-            for j, entry in gradient(b, self.symbols).items()
+            for j, entry in gradient(stable(b), self.symbols).items()
         }
+
+    def _values(self, expressions: Iterable[sympy.Expr], points: np.ndarray) -> np.ndarray:
+        return evaluate([stable(each) for each in expressions], self.symbols, points)
 
     def drift_at(self, points: np.ndarray) -> np.ndarray:
         """The Itô drift, shaped (..., n), at points shaped (..., n)."""
-        return evaluate(self.b, self.symbols, points)
+        return self._values(self.b, points)
 
     def diffusion_at(self, points: np.ndarray) -> np.ndarray:
         """The noise matrix, shaped (..., n, d), at points shaped (..., n)."""
-        flat = evaluate([entry for row in self.g for entry in row], self.symbols, points)
+        flat = self._values((entry for row in self.g for entry in row), points)
         return flat.reshape(*flat.shape[:-1], self.n, self.d)
 
     def to_dict(self) -> dict[str, Any]:

@@ -9,9 +9,12 @@ from itertools import pairwise
 import sympy
 
 from stheta.model.derivative import partial
+from stheta.model.nodes import Series, Where
 from stheta.model.sde import SDE
-from stheta.solver.elementary import VECTORISED, libm
+from stheta.model.stable import poles, stable
+from stheta.solver.elementary import VECTORISED, horner, libm
 from stheta.solver.lanes import FLAG, Lanes
+from stheta.solver.limits import AMPLIFICATION
 
 
 class Coefficients:
@@ -24,7 +27,7 @@ class Coefficients:
         self.errors: dict[sympy.Expr, Lanes] = {}
 
     def drift(self) -> list[Lanes]:
-        return [self.value(b) for b in self.sde.b]
+        return [self.value(stable(b)) for b in self.sde.b]
 
     def add_noise(self, start: Sequence[Lanes], increments: Sequence[Lanes]) -> list[Lanes]:
         """start + g ΔW."""
@@ -32,16 +35,15 @@ class Coefficients:
         for i, row in enumerate(self.sde.g):
             for entry, increment in zip(row, increments, strict=True):
                 if entry != 0:
-                    totals[i] = self.value(entry).fma(increment, totals[i])
+                    totals[i] = self.value(stable(entry)).fma(increment, totals[i])
         return totals
 
     def side(self) -> Lanes:
         """A number that changes when the point crosses a pole of the drift."""
-        powers = set().union(*(b.atoms(sympy.Pow) for b in self.sde.b))
-        poles = {p.base for p in powers if p.exp.is_negative and not p.base.is_nonnegative}
+        crossable = {pole for b in self.sde.b for pole in poles(b) if not pole.is_nonnegative}
         code = self.simd.lanes(0)
-        for index, pole in enumerate(sorted(poles, key=sympy.default_sort_key)):
-            code = code + (self.value(pole) > 0).choose(2.0 ** (index % 40), 0)
+        for index, pole in enumerate(sorted(crossable, key=sympy.default_sort_key)):
+            code = code + (self.value(stable(pole)) > 0).choose(2.0 ** (index % 40), 0)
         return code
 
     def outside_domain(self) -> Lanes:
@@ -56,17 +58,22 @@ class Coefficients:
     def rounding(self, node: sympy.Expr) -> Lanes:
         """A first-order bound on the rounding error of `value(node)`, in machine epsilons."""
         if node not in self.errors:
-            bound = abs(self.value(node))
-            if not (node.is_Mul and len(node.args) == 2 and node.args[0].is_number):
-                for index, part in enumerate(node.args):
-                    if not part.is_number:
-                        bound = abs(self.value(partial(node, index))).fma(
-                            self.rounding(part), bound
-                        )
-            else:
-                bound = self.rounding(node.args[1]) * abs(float(node.args[0]))
-            self.errors[node] = bound
+            self.errors[node] = self._rounding(node)
         return self.errors[node]
+
+    def _rounding(self, node: sympy.Expr) -> Lanes:
+        if isinstance(node, Where):
+            return (self.value(node.args[0]) <= 0).choose(*map(self.rounding, node.args[1:]))
+        if node.is_Mul and node.args[0].is_number:
+            return self.rounding(sympy.Mul(*node.args[1:])) * abs(float(node.args[0]))
+        bound = size = abs(self.value(node))
+        for index, part in enumerate(node.args):
+            if not part.is_number:
+                bound = abs(self.value(partial(node, index))).fma(self.rounding(part), bound)
+        if node.is_Add or all(map(_is_polynomial_operation, sympy.Mul.make_args(node))):
+            return bound
+        most = size.fma(AMPLIFICATION, AMPLIFICATION)
+        return (bound < most).choose(bound, bound.is_finite().choose(most, size))
 
     def value(self, node: sympy.Expr) -> Lanes:
         if node not in self.known:
@@ -80,7 +87,11 @@ class Coefficients:
             return self._sum(node.args)
         if node.is_Pow:
             return self._power(node.base, node.exp)
+        if isinstance(node, Series):
+            return horner(self.value(node.args[0]), [float(c) for c in node.args[:0:-1]])
         parts = [self.value(part) for part in node.args]
+        if isinstance(node, Where):
+            return (parts[0] <= 0).choose(*parts[1:])
         if node.is_Mul:
             return reduce(operator.mul, parts)
         if isinstance(node, sympy.Max | sympy.Min):
@@ -127,3 +138,8 @@ class Coefficients:
         for bit in f"{abs(exponent.p):b}"[1:]:
             result = result * result * factor if bit == "1" else result * result
         return result if exponent > 0 else 1 / result
+
+
+def _is_polynomial_operation(node: sympy.Expr) -> bool:
+    is_whole_power = node.is_Pow and node.exp.is_Integer and node.exp > 0
+    return bool(not node.args or node.is_Add or is_whole_power)

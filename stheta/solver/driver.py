@@ -1,12 +1,48 @@
 """The loop over blocks of paths and over time. It knows neither the equation nor the scheme."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numba.extending import register_jitable
 
 from stheta.solver.brownian import GROUP, fill_increments, tree_rows
-from stheta.solver.limits import BLOCK, FINE
+from stheta.solver.limits import BLOCK, FINE, SCRATCH
 from stheta.solver.native import call_routine
 from stheta.solver.safeguard import safeguarded_step
+
+_CACHED_ROWS = 32  # of noise made at a time: few enough to stay in the first cache
+
+
+class Routines(NamedTuple):
+    steps: int  # the addresses of the two compiled routines
+    probe: int
+    width: int  # the paths that one call of `steps` takes
+    jumps: int
+    scratch: int  # the numbers of memory that they need
+
+
+class Noise(NamedTuple):
+    seed: int
+    first_path: int
+    d: int
+    summands: int
+    spread: np.ndarray
+
+
+class Paths(NamedTuple):
+    state: np.ndarray  # (path, time, component)
+    status: np.ndarray
+    failed_step: np.ndarray  # the first step whose state is NaN; 0 where the path is fine
+
+
+class Block(NamedTuple):
+    """The memory of BLOCK paths, which lie along the last axis."""
+
+    state: np.ndarray  # (2, n, BLOCK): now, and before a step that left some path unsolved
+    increments: np.ndarray  # (step, d, BLOCK)
+    work: np.ndarray  # the step's weights, then scratch memory from SCRATCH on
+    status: np.ndarray
+    failed_step: np.ndarray
 
 
 @register_jitable
@@ -18,68 +54,80 @@ def _aligned(size: int) -> np.ndarray:
 
 
 def drive(
-    routines: tuple[int, int, int, int],
+    routines: Routines,
     weights: tuple[float, float],
-    noise: tuple[int, int, int, int],
-    spread: np.ndarray,
+    noise: Noise,
     x0: np.ndarray,
     save_steps: np.ndarray,
-    saved: np.ndarray,
-    status: np.ndarray,
-    failed_step: np.ndarray,
+    result: Paths,
 ) -> None:
-    """Fill `saved` (path, time, component), `status` and `failed_step`."""
-    steps_routine, probe, width, work_size = routines
-    seed, first_path, d, summands = noise
-    paths, times, n = saved.shape
-    batch = 32  # steps of noise made at a time: few enough to stay in the first cache
-    while batch > GROUP and batch * d > 32:
+    """Fill `result`."""
+    paths, times, n = result.state.shape
+    batch = _CACHED_ROWS
+    while batch > GROUP and batch * noise.d > _CACHED_ROWS:
         batch //= 2
-    first_row = tree_rows(len(spread))
-    memory = _aligned((first_row + batch) * d * BLOCK)
-    state = _aligned(2 * n * BLOCK)
-    work = _aligned(8 + work_size * width)
+    tree_size = tree_rows(len(noise.spread)) * noise.d * BLOCK
+    tree = _aligned(tree_size + batch * noise.d * BLOCK)
+    increments = tree[tree_size:].reshape(batch, noise.d, BLOCK)
+    state = _aligned(2 * n * BLOCK).reshape(2, n, BLOCK)
+    work = _aligned(SCRATCH + routines.scratch)
     work[0], work[1] = weights
-    point = np.empty(n + d)
     for first in range(0, paths, BLOCK):
-        living = used = min(BLOCK, paths - first)
-        for i in range(n * BLOCK):
-            state[i] = x0[i // BLOCK] if i % BLOCK < used else np.nan
-        step = 0
+        own = slice(first, first + BLOCK)
+        block = Block(state, increments, work, result.status[own], result.failed_step[own])
+        living = used = len(block.status)
+        for i in range(n):
+            for lane in range(BLOCK):
+                state[0, i, lane] = x0[i] if lane < used else np.nan
+        step, stream = 0, (noise.seed, noise.first_path + first, noise.d)
         for time in range(times):
             while step < save_steps[time] and living:
-                ready = step & (batch - 1)
-                if ready == 0:
-                    stream = (seed, first_path + first, d)
-                    fill_increments(memory, spread, stream, summands, step, batch)
-                count = min(batch - ready, save_steps[time] - step)
-                for lanes in range(0, used, width):
-                    done = 0
-                    while done < count:
-                        row = (first_row + ready + done) * d * BLOCK
-                        arrays, offsets = (state, memory, work), (lanes, row + lanes, 0)
-                        good = call_routine(steps_routine, arrays, offsets, count - done)
-                        done += good + 1
-                        if done > count:
-                            break
-                        row += good * d * BLOCK
-                        for lane in range(lanes, min(lanes + width, used)):
-                            if status[first + lane] != FINE or not np.isnan(state[lane]):
-                                continue
-                            for i in range(n):
-                                point[i] = state[(n + i) * BLOCK + lane]
-                            for j in range(d):
-                                point[n + j] = memory[row + j * BLOCK + lane]
-                            outcome = safeguarded_step(probe, point, n, work[0], work[1], work[8:])
-                            if outcome == FINE:
-                                for i in range(n):
-                                    state[i * BLOCK + lane] = point[i]
-                            else:
-                                status[first + lane] = outcome
-                                failed_step[first + lane] = step + done
-                                living -= 1
-                step += count
+                if step & (batch - 1) == 0:
+                    fill_increments(tree, noise.spread, stream, noise.summands, step, batch)
+                until = min((step | (batch - 1)) + 1, save_steps[time])
+                for lane in range(0, used, routines.width):
+                    living -= _advance(routines, block, lane, step, until)
+                step = until
             for lane in range(used):
                 for i in range(n):
-                    fine = status[first + lane] == FINE
-                    saved[first + lane, time, i] = state[i * BLOCK + lane] if fine else np.nan
+                    is_fine = block.status[lane] == FINE
+                    result.state[first + lane, time, i] = state[0, i, lane] if is_fine else np.nan
+
+
+@register_jitable
+def _advance(routines: Routines, block: Block, lane: int, step: int, until: int) -> int:
+    """Take one vector of paths through steps whose noise is ready, and count those that fail."""
+    batch, d, _ = block.increments.shape
+    arrays, failures = (block.state, block.increments, block.work), 0
+    while step < until:
+        offsets = (lane, (step & (batch - 1)) * d * BLOCK + lane, 0)
+        step += call_routine(routines.steps, arrays, offsets, until - step)
+        if step < until:
+            failures += _rescue(routines, block, lane, step)
+            step += 1
+    return failures
+
+
+@register_jitable
+def _rescue(routines: Routines, block: Block, first_lane: int, step: int) -> int:
+    """Give the paths that this step left unsolved to the safeguard, and count those that fail."""
+    batch, d, _ = block.increments.shape
+    n, work, failures = block.state.shape[1], block.work, 0
+    x, increments = np.empty(n), np.empty(d)
+    for lane in range(first_lane, min(first_lane + routines.width, len(block.status))):
+        if block.status[lane] != FINE or not np.isnan(block.state[0, 0, lane]):
+            continue
+        for i in range(n):
+            x[i] = block.state[1, i, lane]
+        for j in range(d):
+            increments[j] = block.increments[step & (batch - 1), j, lane]
+        block.status[lane] = safeguarded_step(
+            routines.probe, x, increments, routines.jumps, (work[0], work[1]), work[SCRATCH:]
+        )
+        if block.status[lane] == FINE:
+            for i in range(n):
+                block.state[0, i, lane] = x[i]
+        else:
+            block.failed_step[lane] = step + 1
+            failures += 1
+    return failures

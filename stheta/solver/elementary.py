@@ -35,7 +35,7 @@ def _pieces(constant: Any, count: int) -> list[float]:
     return [*pieces, float(constant)]
 
 
-def _horner(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+def horner(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     value = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
         value = value.fma(x, coefficient)
@@ -76,7 +76,7 @@ def _expm1_tail(r: Any) -> Any:
 def _exp_parts(x: Lanes) -> tuple[Lanes, Lanes]:
     """2^k and e^r - 1, where e^x = 2^k e^r and |x| < 708."""
     k, r = _reduce(x, _MP.log(2), 2)
-    tail = _horner(r, _fit(_expm1_tail, -0.3466, 0.3466, 11))
+    tail = horner(r, _fit(_expm1_tail, -0.3466, 0.3466, 11))
     return ((k << 52) + ONE_BITS).as_real(), (r * r).fma(tail, r)
 
 
@@ -116,7 +116,7 @@ def log_of_normal_float(x: Lanes, factor: float = 1.0, terms: int = 8) -> Lanes:
     exponent = ((offset >> 52) | (0x433 << 52)).as_real() - (2.0**52 + 1023)
     mantissa = ((offset & (2**52 - 1)) + _ROOT_HALF_BITS).as_real()
     s = (mantissa - 1) / (mantissa + 1)
-    ratio = _horner(s * s, [2 * factor * c for c in _fit(_atanh_ratio, 0, 0.02944, terms)])
+    ratio = horner(s * s, [2 * factor * c for c in _fit(_atanh_ratio, 0, 0.02944, terms)])
     return exponent.fma(factor * math.log(2), s * ratio)
 
 
@@ -138,7 +138,7 @@ def small_sin_cos(x: Lanes, unit: float = 1.0, terms: int = 7) -> tuple[Lanes, L
 
     def series(function: Callable[[Any], Any], factor: float) -> Lanes:
         fit = _fit(function, 0, 0.617, terms)
-        return _horner(
+        return horner(
             x * x, [c * factor * unit ** (2 * (terms - 1 - i)) for i, c in enumerate(fit)]
         )
 

@@ -2,22 +2,17 @@
 
 import threading
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stheta.model.sde import SDE, fingerprint
 from stheta.solver import brownian, linear, native, theta
-from stheta.solver.driver import drive
+from stheta.solver.driver import Noise, Paths, Routines, drive
+from stheta.solver.probe import emit_probe, jumps_of
 
 _compiling = threading.Lock()
-_routines: dict[tuple[str, bool], tuple[Any, Any]] = {}
-
-
-class Paths(NamedTuple):
-    state: np.ndarray  # (path, time, component)
-    status: np.ndarray
-    failed_step: np.ndarray  # the first step whose state is NaN; 0 where the path is fine
+_routines: dict[tuple[str, bool], tuple[Routines, Any, Any]] = {}
 
 
 def _width(sde: SDE) -> int:
@@ -32,16 +27,18 @@ def _driver() -> Any:
     return native.compile_function(drive)
 
 
-def _compiled(sde: SDE, implicit: bool) -> tuple[Any, Any, Any]:
-    identity = fingerprint(sde)
+def _compiled(sde: SDE, implicit: bool) -> Routines:
+    identity, width = fingerprint(sde), _width(sde)
     with _compiling:
         if (identity, implicit) not in _routines:
-            steps = partial(theta.emit_steps, sde, implicit)
-            _routines[identity, implicit] = (
-                native.compile_routine(steps, _width(sde), f"steps {implicit} {identity}"),
-                native.compile_routine(partial(theta.emit_probe, sde), 1, f"probe {identity}"),
-            )
-        return (_driver(), *_routines[identity, implicit])
+            emit = partial(theta.emit_steps, sde, implicit)
+            steps = native.compile_routine(emit, width, f"steps {implicit} {identity}")
+            probe = native.compile_routine(partial(emit_probe, sde), 1, f"probe {identity}")
+            jumps = len(jumps_of(sde))
+            scratch = max(width * linear.work_size(sde.n), linear.work_size(sde.n + jumps))
+            routines = Routines(steps.address, probe.address, width, jumps, scratch)
+            _routines[identity, implicit] = (routines, steps, probe)  # which own the addresses
+        return _routines[identity, implicit][0]
 
 
 def integrate(
@@ -55,7 +52,7 @@ def integrate(
     summands: int = 1,
 ) -> Paths:
     """Run the given paths, with the Brownian motion that a step of h / summands would see."""
-    driver, steps, probe = _compiled(sde, theta > 0)
+    routines = _compiled(sde, theta > 0)
     while h / summands > 2.0 ** (brownian.ROOT_EXPONENT - 1):
         summands *= 2
     result = Paths(
@@ -63,13 +60,15 @@ def integrate(
         np.zeros(len(paths), dtype=np.int8),
         np.zeros(len(paths), dtype=np.int64),
     )
+    signed_seed = seed - 2**64 * (seed >= 2**63)
+    with _compiling:
+        driver = _driver()
     driver(
-        (steps.address, probe.address, _width(sde), linear.work_size(sde.n)),
+        routines,
         (float(theta * h), float((1 - theta) * h)),
-        (seed - 2**64 * (seed >= 2**63), paths.start, sde.d, summands),
-        brownian.spreads(h / summands),
+        Noise(signed_seed, paths.start, sde.d, summands, brownian.spreads(h / summands)),
         np.array(x0, dtype=float),
         np.array(save_steps, dtype=np.int64),
-        *result,
+        result,
     )
     return result

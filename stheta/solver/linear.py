@@ -86,16 +86,18 @@ def _factorise_sparse(rows: list[dict[int, Lanes]], order: list[int]) -> Solver:
     return solve
 
 
-def store_jacobian(at: Coefficients, weight: Lanes, work: Any) -> None:
-    """Write weight * J to the start of `work`, row by row.
+def store_jacobian(
+    at: Coefficients, slopes: dict[tuple[int, int], sympy.Expr], n: int, weight: Lanes, work: Any
+) -> None:
+    """Write weight times the n × n slopes to the start of `work`, row by row.
 
     Entries that differ by a constant factor are computed once and spread by a table, so the code
     stays small for a dense coupling.
     """
-    simd, n = at.simd, at.sde.n
+    simd = at.simd
     shapes: dict[sympy.Expr, int] = {sympy.S.One: 0}
     factors, slots = np.zeros(n * n), np.zeros(n * n, dtype=int)
-    for (i, j), entry in at.sde.jacobian.items():
+    for (i, j), entry in slopes.items():
         factor, shape = entry.as_coeff_Mul()
         factors[i * n + j], slots[i * n + j] = factor, shapes.setdefault(shape, len(shapes))
     for shape, slot in shapes.items():
@@ -124,7 +126,7 @@ def _factorise_dense(at: Coefficients, weight: Lanes, work: Any) -> Solver:
     def subtract(factor: Lanes, source: Any, target: Any) -> None:
         simd.store((-factor).fma(simd.load(work, source), simd.load(work, target)), work, target)
 
-    store_jacobian(at, -weight, work)
+    store_jacobian(at, at.sde.jacobian, n, -weight, work)
     with simd.loop(0, n) as pivot:
         k, after = pivot.index, builder.add(pivot.index, WORD(1))
         inverse = 1 / (simd.load(work, cell(k, k)) + 1)

@@ -11,13 +11,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from stheta.files import source_digest
+from stheta.jit import numba
 from stheta.solver.lanes import REAL, WORD, Simd
 
 _CONFIG: Any = numba.config

@@ -8,15 +8,19 @@ from typing import Any
 import sympy
 
 from stheta.model.derivative import gradient
+from stheta.model.nodes import Where
 from stheta.model.sde import SDE
+from stheta.model.stable import stable
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
 from stheta.solver.lanes import WORD, Lanes, Simd, Variables
-from stheta.solver.limits import BLOCK, ROUNDING, TOLERANCE, UNDERFLOW
+from stheta.solver.limits import BLOCK, FAR, ROUNDING, SCRATCH, TOLERANCE, UNDERFLOW
+from stheta.solver.probe import jumps_of
 
 Curvatures = dict[tuple[int, int, int], sympy.Expr]
 
 _MAX_SWEEPS = 40
+_MAX_SWEEPS_AT_JUMPS = 4  # where a path sticks, Newton only hops to and fro
 _MAX_CURVATURES = 12  # second derivatives for each state; more cost more than they save
 
 
@@ -40,8 +44,11 @@ def emit_steps(
         known = before.add_noise(moved, increments)
         dead = ~x[0].is_number()
         if implicit:
-            solved = _Newton(current, weight, known, simd.address(work, 8)).solve(dead)
+            solved = _Newton(current, weight, known, simd.address(work, SCRATCH)).solve(dead)
             solved = solved & current.coefficients().side().equals(before.side())
+            if not all(b.is_polynomial() for b in sde.b):
+                pairs = zip(current.position.get(), known, strict=True)
+                solved = solved & _all([abs(y) <= abs(c).fma(FAR, FAR) for y, c in pairs])
         else:
             current.move_to(known)
             solved = _all([value.is_finite() for value in known])
@@ -59,16 +66,21 @@ def _all(flags: Sequence[Lanes]) -> Lanes:
     return reduce(operator.and_, flags)
 
 
+def _is_costly(node: sympy.Expr) -> bool:
+    is_cheap = isinstance(node, Where | sympy.Abs) or (node.is_Pow and node.exp.is_Integer)
+    return not (is_cheap or node.is_number)
+
+
 class _Iterate:
     """A position, with the drift and the costly functions there, which pass from step to step."""
 
     def __init__(self, sde: SDE, start: list[Lanes]) -> None:
         self.sde = sde
+        drift = list(map(stable, sde.b))
         found = set().union(
-            *(e.atoms(sympy.Function, sympy.Pow) for e in (*sde.b, *sde.jacobian.values()))
+            *(e.atoms(sympy.Function, sympy.Pow) for e in (*drift, *sde.jacobian.values()))
         )
-        costly = (f for f in found if not (f.is_number or (f.is_Pow and f.exp.is_Integer)))
-        self._carried = [*sorted(costly, key=sympy.default_sort_key), *sde.b]
+        self._carried = [*sorted(filter(_is_costly, found), key=sympy.default_sort_key), *drift]
         self.position = Variables(start)
         self._values = Variables(list(map(Coefficients(sde, start).value, self._carried)))
 
@@ -98,7 +110,8 @@ class _Newton:
         if not all(entry.is_number for entry in self.sde.jacobian.values()):
             self.current.move_to(self._sweep(_curvatures(self.sde)))
         done = Variables([dead | self._converged(allow_rounding=False)])
-        with simd.if_any(~done.get()[0]), simd.loop(0, _MAX_SWEEPS) as loop:
+        sweeps = _MAX_SWEEPS_AT_JUMPS if jumps_of(self.sde) else _MAX_SWEEPS
+        with simd.if_any(~done.get()[0]), simd.loop(0, sweeps) as loop:
             pairs = zip(self.current.position.get(), self._sweep({}), strict=True)
             self.current.move_to([done.get()[0].choose(*pair) for pair in pairs])
             done.set([done.get()[0] | self._converged(allow_rounding=True)])
@@ -130,7 +143,7 @@ class _Newton:
         ):
             allowed = (abs(y) + abs(self.known[i])).fma(TOLERANCE, UNDERFLOW)
             if allow_rounding:
-                noise = at.rounding(self.sde.b[i]) * (self.weight * ROUNDING)
+                noise = at.rounding(stable(self.sde.b[i])) * (self.weight * ROUNDING)
                 allowed = allowed + noise.is_finite().choose(noise, 0)
             flags.append(abs(r) < allowed)
         return _all(flags)
@@ -146,19 +159,3 @@ def _curvatures(sde: SDE) -> Curvatures:
         for k, second in gradient(entry, sde.symbols).items()
         if k >= j
     }
-
-
-def emit_probe(sde: SDE, simd: Simd, point: Any, result: Any, work: Any, _: Any) -> Any:
-    """Everything the safeguarded solver asks about one point, which is followed by ΔW.
-
-    `result` gets b, its rounding bound, g ΔW, the side of the poles, and whether the point is
-    outside the domain. `work` gets the Jacobian.
-    """
-    at = Coefficients(sde, [simd.load(point, i) for i in range(sde.n)])
-    increments = [simd.load(point, sde.n + j) for j in range(sde.d)]
-    drift, noise = at.drift(), at.add_noise([simd.lanes(0)] * sde.n, increments)
-    outside = at.outside_domain().choose(1, 0)
-    for index, value in enumerate([*drift, *map(at.rounding, sde.b), *noise, at.side(), outside]):
-        simd.store(value, result, index)
-    linear.store_jacobian(at, simd.lanes(1), work)
-    return WORD(0)
