@@ -24,6 +24,10 @@ class LawError(ValueError):
     """The stationary law does not exist, or cannot be computed reliably."""
 
 
+class CollapseError(LawError):
+    """There is no stationary density, as the law tends to a point mass."""
+
+
 class StoreError(ValueError):
     """A stored ensemble is absent, unfinished or damaged."""
 

@@ -106,5 +106,5 @@ def scheme_law(
         if (error < _AIM * value + 1e3 * _NEGLIGIBLE * unit).all():
             break
     if (error > _WORST * value + 1e3 * _NEGLIGIBLE * unit).any():
-        raise LawError("refining the grid keeps changing the result, so the kernel is degenerate")
+        raise LawError("refining the grid keeps changing the result")
     return law, Distances(value, error)

@@ -9,6 +9,8 @@ import sympy
 from stheta.errors import LawError
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
+from stheta.model.stable import stable
+from stheta.model.zeros import landmarks
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -18,17 +20,25 @@ _POSITIVE = np.union1d(
 )
 SCAN = np.concatenate([-_POSITIVE[::-1], [0.0], _POSITIVE])
 _MAX_INTERVALS = 64
+_MAX_LANDMARKS = 200
 
 
 def as_function(sde: SDE, expression: sympy.Expr) -> Function:
+    """Of an expression that is already stable."""
     return lambda x: evaluate([expression], sde.symbols, np.asarray(x)[..., None])[..., 0]
 
 
 class Scalar:
     def __init__(self, sde: SDE) -> None:
-        self.drift = as_function(sde, sde.b[0])
+        self.drift = as_function(sde, stable(sde.b[0]))
         self.drift_slope = as_function(sde, sde.jacobian.get((0, 0), sympy.S.Zero))
-        self._noises = [as_function(sde, entry) for entry in sde.g[0]]
+        self._noises = [as_function(sde, stable(entry)) for entry in sde.g[0]]
+        coefficients = [each for each in (*sde.b, *sde.g[0]) if not each.is_polynomial()]
+        places = {float(place) for each in coefficients for place in landmarks(each, *sde.symbols)}
+        self.landmarks = sorted(places, key=abs)[:_MAX_LANDMARKS]
+
+    def is_defined(self, x: float) -> bool:
+        return bool(np.isfinite(self.drift(np.array(x)) + self.variance(np.array(x))))
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([noise(x) ** 2 for noise in self._noises], axis=0)
@@ -50,6 +60,7 @@ class Scalar:
             inner, outer = np.where(regular, middle, inner), np.where(regular, outer, middle)
         ends = np.unique(np.concatenate([[-FAR, FAR], outer, self._zeros(value)]))
         ends = np.unique(np.where(np.abs(ends) < 1e-20, 0.0, ends))  # underflow next to a zero
+        ends = ends[(np.abs(ends) == FAR) | ~self._is_harmless(ends)]
         intervals = [
             (float(left), float(right))
             for left, right in pairwise(ends)
@@ -57,8 +68,15 @@ class Scalar:
             and right - left > 1e-9 * abs(left)
         ]
         if len(intervals) > _MAX_INTERVALS:
-            raise LawError("the noise vanishes at too many points to tell where the law lies")
+            raise LawError("the noise has too many zeros, or the drift too many poles, to search")
         return intervals
+
+    def _is_harmless(self, x: np.ndarray) -> np.ndarray:
+        """Whether a formula fails at these points alone, as x log|x| does, with nothing amiss on
+        either side."""
+        offsets = np.maximum(np.abs(x), 1e-3) * np.array([[1e-12], [-1e-12], [1e-6], [-1e-6]])
+        near, further = np.split(self._regularity(x + offsets), 2)
+        return ((near > 0.9 * further) & (further > 0)).all(axis=0)
 
     def _zeros(self, value: np.ndarray) -> np.ndarray:
         """Zoom in on each dip of the scan, and keep those that reach zero."""
@@ -82,6 +100,18 @@ def gauss_rule(left: np.ndarray, right: np.ndarray, order: int) -> tuple[np.ndar
 def integrals(function: Function, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     nodes, weights = gauss_rule(left, right, 8)
     return (function(nodes) * weights).sum(axis=-1)
+
+
+def integration_errors(function: Function, mesh: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """How far each cell's Gauss integral is from Lobatto's, which has nodes at the ends and the
+    middle, and so differs wherever a jump lies."""
+    legendre = np.polynomial.Legendre.basis(8)
+    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    half = np.diff(mesh) / 2
+    values = function(mesh[:-1, None] + half[:, None] * (nodes + 1))
+    weights = 2 / (8 * 9 * legendre(nodes) ** 2)
+    rounding = 1e-15 * np.abs(mesh[1:]) * np.ptp(values, axis=1) + 1e-14 * np.abs(found)
+    return np.fmax(np.abs(half * (values @ weights) - found) - rounding, 0)
 
 
 def bisected(mesh: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -17,11 +17,13 @@ from stheta.measures.exact_law import ExactLaw
 from stheta.measures.scalar import SCAN, bisected, integrals
 
 MAX_LEAK = 1e-7  # of the mass, in the time that the noise takes to cross the law's bulk
+# These three keep one solve within some seconds and half a gigabyte.
 _MAX_NODES = 60_000
 _MAX_ENTRIES = 12_000_000
 _MAX_ELIMINATIONS = 3e10
-_BASE_NODES = 500
-_REACH = 8.5  # standard deviations of the kernel
+_BASE_NODES = 500  # a wide kernel needs fewer, but W_p does not
+_REACH = 8.5  # standard deviations of the kernel, beyond which it is below rounding
+_WIDENING = 1.7  # of a leaking end: 16 rounds then reach 5,000 times as far
 
 
 class GridLaw(NamedTuple):
@@ -38,10 +40,12 @@ class SchemeLaw:
         self.centre, self.scale = (low + high) / 2, high - low
         low, high = exact.span(1e-14)
         inside = exact.mesh[(exact.mesh >= low) & (exact.mesh <= high)]
+        # Where the noise vanishes past the support, nodes crowd at most 4 times as close as in it.
         self.least_variance = float(self.scalar.variance(inside).min()) / 16
         self.crossing_steps = max(
             1.0, self.scale**2 / (h * self.scalar.variance(np.array(self.centre)))
         )
+        # G steepens without bound in the tails, where so little mass is not worth resolving.
         self.slope_cap = 30 * max(1.0, *np.abs(self._implicit_slope(np.array(exact.span(0.01)))))
         self.limits = self._one_to_one_stretch()
 
@@ -59,9 +63,15 @@ class SchemeLaw:
             except LawError:
                 break  # the last grid stands or falls by its leak
         if not leak.sum() <= MAX_LEAK:
+            lost = (self._beyond(x, *self._implicit(np.array(self.limits))) @ mass).sum()
+            if lost * self.crossing_steps > MAX_LEAK:
+                raise LawError(
+                    f"mass leaves at this h: {lost:.1e} of it a step lands where a coefficient is "
+                    "undefined or the implicit equation has no single root"
+                )
             raise LawError(
-                f"mass leaves the grid, {leak.sum() / self.crossing_steps:.1e} of it a step: paths "
-                "leave the domain, lose their root or blow up at this h"
+                f"mass leaves every affordable grid at this h, "
+                f"{leak.sum() / self.crossing_steps:.1e} of it a step"
             )
         return GridLaw(x, weight, mass, float(leak.sum()))
 
@@ -77,7 +87,7 @@ class SchemeLaw:
     ) -> np.ndarray:
         """Move out the ends that leak; past the exact support only if the method jumps there."""
         aim = MAX_LEAK * 10.0 ** -min(2 + level, 4)
-        wider = self.centre + 1.7 * (ends - self.centre)
+        wider = self.centre + _WIDENING * (ends - self.centre)
         support = np.clip(self.exact.interval, *self.limits)
         jumps_out = self._beyond(x, *self._implicit(support)) @ mass * self.crossing_steps > aim
         closer = support + (ends - support) / 4
@@ -116,8 +126,17 @@ class SchemeLaw:
         high = mesh[min(breaks[breaks >= middle], default=-1)]
         bulk_low, bulk_high = self.exact.span(1e-6)
         if low > bulk_low or high < bulk_high:
-            raise LawError("the implicit equation has several roots, or none, at this h")
+            cell = breaks[breaks < middle][-1] if low > bulk_low else breaks[breaks >= middle][0]
+            raise LawError(self._why_not_one_to_one(mesh[cell : cell + 2]))
         return float(low), float(high)
+
+    def _why_not_one_to_one(self, cell: np.ndarray) -> str:
+        place = f"x = {round(cell.mean(), 9) + 0.0:.6g}"
+        if not all(map(self.scalar.is_defined, cell)):
+            return f"a coefficient is infinite or undefined at {place}"
+        if np.diff(self._implicit(cell)) > 0 and (self._implicit_slope(cell) > 0).all():
+            return f"the drift drops too abruptly at {place}, where the method's paths stick"
+        return f"the implicit equation has several roots near {place} at this h"
 
     def _node_density(self, x: np.ndarray) -> np.ndarray:
         """One node for each width of the kernel, and a few for each width of the law."""
@@ -129,15 +148,17 @@ class SchemeLaw:
     def _grid(self, low: float, high: float, level: int) -> tuple[np.ndarray, np.ndarray]:
         mesh = np.union1d(self.exact.mesh[::8], np.linspace(low, high, 200))
         mesh = mesh[(mesh >= low) & (mesh <= high)]
-        for _ in range(200):
+        while True:
             counts = integrals(self._node_density, mesh[:-1], mesh[1:])
-            if not counts.sum() * 2**level < _MAX_NODES / 1.1:
-                raise LawError("the kernel is too narrow for any affordable grid at this h")
             density = self._node_density(mesh)
             coarse = np.maximum(density[:-1], density[1:]) * np.diff(mesh) > 0.5
+            finer = bisected(mesh, coarse)
+            is_stuck = coarse.any() and len(finer) == len(mesh)
+            if is_stuck or not counts.sum() * 2**level < _MAX_NODES / 1.1:
+                raise LawError("the kernel is too narrow for any affordable grid at this h")
             if not coarse.any():
                 break
-            mesh = bisected(mesh, coarse)
+            mesh = finer
         position = np.append(0, np.cumsum(counts))
         nodes = max(_BASE_NODES, int(1.1 * position[-1])) * 2**level
         spacing = position[-1] / nodes

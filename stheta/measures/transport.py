@@ -9,6 +9,11 @@ from stheta.errors import InputError, RunError, at
 from stheta.model import values
 
 MAX_PAIRS = 25_000_000  # in two or more dimensions; the solver then takes about 1 GB
+_RANGE = 1e5  # of the largest cost over the answer, within which the solver is good to 1e-9
+_TOO_WIDE = (
+    "the distances differ so much in size that rounding in the weights could change the result. "
+    "Leave out the far points, or repeat points instead of weighting them."
+)
 
 
 def wasserstein(
@@ -41,10 +46,37 @@ def wasserstein(
     with at("b_weights"):
         demand = _read_weights(b_weights, size_b, total)
     if n > 1:
-        return solve(costs(first, second, p), supply / total, demand / total).cost
-    from stheta.measures.line import line_cost  # Numba is slow to import
+        distance = _least_cost(costs(first, second, p), supply, demand) / total
+    else:
+        from stheta.measures.line import line_cost  # Numba is slow to import
 
-    return line_cost(np.append(first, second), np.append(supply, -demand), p) / total
+        distance = line_cost(np.append(first, second), np.append(supply, -demand), p) / total
+    if a_weights is not None or b_weights is not None:
+        _require_above_rounding(distance, np.vstack([first[supply > 0], second[demand > 0]]), p)
+    return distance
+
+
+def _least_cost(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> float:
+    """The solver's tolerance is relative to the largest cost, so costs far above the answer are
+    capped. A plan that avoids them is the best for the true costs too."""
+    plan = solve(cost, supply, demand)
+    dust = 1e-15 * supply.sum()  # what rounding leaves over of weights
+    cap = cost.max()
+    while 0 < _RANGE * (dearest := cost[plan.flow > dust].max()) < cap:
+        cap = _RANGE * dearest / 2
+        plan = solve(np.minimum(cost, cap), supply, demand)
+        if (cost[plan.flow > dust] > cap).any():
+            raise InputError(_TOO_WIDE)
+    return plan.cost
+
+
+def _require_above_rounding(distance: float, points: np.ndarray, p: float) -> None:
+    """Weights balance only to rounding, and what is left over may have to cross the whole span."""
+    gaps = np.diff(np.sort(points / 2, axis=0), axis=0)
+    if gaps.any():
+        span, spacing = gaps.sum(axis=0).max(), np.median(gaps[gaps > 0])
+        if 1e-16 * span**p > 1e-6 * max(distance, spacing**p):
+            raise InputError(_TOO_WIDE)
 
 
 def _finite_array(value: Any) -> np.ndarray:
@@ -84,11 +116,15 @@ def costs(a: np.ndarray, b: np.ndarray, p: float) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
     scale = 2.0 ** (math.frexp(max(np.abs(a).max(), np.abs(b).max()))[1] - 1)
-    return (cdist(a / scale, b / scale) * scale) ** p
+    distances = cdist(a / scale, b / scale) * scale
+    if scale > 1e50:  # beside the largest, the squares of small differences underflow
+        distances = np.where(distances < 1e-140 * scale, cdist(a, b), distances)
+    return distances**p
 
 
 class Plan(NamedTuple):
     cost: float
+    flow: np.ndarray
     demand_potential: np.ndarray
 
 
@@ -98,10 +134,10 @@ def solve(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> Plan:
 
     scale = cost.max() or 1.0
     cost = cost / scale
-    _, log = ot.emd(supply, demand, cost, numItermax=2**62, log=True)
+    flow, log = ot.emd(supply, demand, cost, numItermax=2**62, log=True)
     # Made feasible whatever POT returned, so that the dual value is a true lower bound.
     wanted = np.where(demand > 0, log["v"], -np.inf)
     dual = supply @ (cost - wanted).min(axis=1) + demand @ log["v"]
-    if log["result_code"] != 1 or abs(log["cost"] - dual) > 1e-9:
+    if log["result_code"] != 1 or abs(log["cost"] - dual) > 1e-9 * supply.sum():
         raise RunError("the transport solver stopped short of the optimum. Try fewer points.")
-    return Plan(float(log["cost"] * scale), wanted * scale)
+    return Plan(float(log["cost"] * scale), flow, wanted * scale)

@@ -144,10 +144,9 @@ class Document:
         tight, spaced = False, False
         while not isinstance(event := next(events), yaml.SequenceEndEvent):
             items.append(self._node(event, events, (*place, len(items))))
-            # After 0.5 a comma can only separate; after a whole number it may be a decimal one.
-            after_whole = len(items) > 1 and re.search(r"(?<![.\d])\d+$", str(items[-2])[-40:])
+            may_join = len(items) > 1 and _may_be_one_number(str(items[-2])[-40:], str(items[-1]))
             spaced |= len(items) > 1 and self.text[event.start_mark.index - 1] != ","
-            tight |= bool(after_whole) and self._follows_tight_comma(event)
+            tight |= may_join and self._follows_tight_comma(event)
             if tight and (spaced or re.match(r"0\d", str(items[-1]))):
                 raise InputError(DECIMAL_COMMA, place)
         if len(items) == 2 and tight and re.fullmatch(r"\d+(\s*[^\d.^].*)?", str(items[1])):
@@ -173,6 +172,17 @@ class Document:
                 )
             result[key] = self._node(next(events), events, (*place, key))
         return result
+
+
+def _may_be_one_number(left: str, right: str) -> bool:
+    """Whether a comma between the two could be a decimal one, as in 0,5 but not in 1/8,1/16."""
+    ends_in_whole_number = re.search(r"(?<![.\w])\d+$", left) and not re.match(r"\d+\.", right)
+    both_have = (
+        all(re.fullmatch(rf"-?[\d.]+ ?{sign} ?-?\d+", side) for side in (left, right[:40]))
+        for sign in ("/", r"(\^|\*\*)")
+    )
+    ends_in_exponent = re.search(r"\d[eE][-+]\d+$", left)
+    return bool(ends_in_whole_number and not ends_in_exponent and not any(both_have))
 
 
 def _folded(place: Place) -> Place:

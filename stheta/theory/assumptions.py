@@ -24,8 +24,8 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
     """Growth, monotonicity and dissipativity, each `proved`, `refuted` or `unrefuted`.
 
     Returns `{"assumptions": {name: {"status", "constants", "witness", "claim", ...}}, ...}` as
-    `stheta check --json` prints it. After about `seconds` it starts no new proof and cuts searches
-    short, and `out_of_time` says so.
+    `stheta check --json` prints it. After about `seconds` of processor time it starts no new proof
+    and cuts searches short, and `out_of_time` says so.
     """
     with at("seconds"):
         budget = Budget(values.positive(seconds))

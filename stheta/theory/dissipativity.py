@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 import sympy
 
+from stheta.model.numeric import evaluate
 from stheta.theory import finding
 from stheta.theory.equation import ALLOWANCE, Equation, Vector, dot, squared_norm, sum_of_squares
 from stheta.theory.finding import Constants, Finding, Witness
@@ -119,7 +120,23 @@ class Dissipativity:
 
     def _parts(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         b, g = (self.equation.values(f, points) for f in (self.equation.drift, self.equation.noise))
-        return 2 * (points * b).sum(axis=1), (g * g).sum(axis=1), (points * points).sum(axis=1)
+        pull = (points * b).sum(axis=1)
+        if self._cancelled is not None:
+            pull = evaluate([self._cancelled], self.equation.sde.symbols, points)[:, 0]
+        return 2 * pull, (g * g).sum(axis=1), (points * points).sum(axis=1)
+
+    @cached_property
+    def _cancelled(self) -> sympy.Expr | None:
+        """⟨x, b⟩ expanded, if terms cancel between the states: in floats they would drown it."""
+        equation = self.equation
+        if equation.degree is None:
+            return None
+        rows = equation.polynomials(equation.drift)
+        monomials = {tuple(sorted((i, *m))) for i, row in enumerate(rows) for m in row.terms}
+        if len(terms := self._pull.terms) == len(monomials):
+            return None
+        x = equation.sde.symbols
+        return sympy.Add(*(c * sympy.Mul(*(x[i] for i in m)) for m, c in terms.items()))
 
     def _excess(self, l2: float, alpha: float, points: np.ndarray) -> np.ndarray:
         drift, noise, size = self._parts(points)
@@ -130,13 +147,17 @@ class Dissipativity:
         return self._excess(l2, 0.0, points) / (points * points).sum(axis=1)
 
     @cached_property
-    def _forms(self) -> tuple[Polynomial, Polynomial]:
-        rows = self.equation.polynomials(self.equation.drift)
-        drift = Polynomial.total(Polynomial.variable(i) * row for i, row in enumerate(rows))
-        return drift, sum_of_squares(self.equation.polynomials(self.equation.noise))
+    def _pull(self) -> Polynomial:
+        rows = enumerate(self.equation.polynomials(self.equation.drift))
+        terms = ((i, monomial, c) for i, row in rows for monomial, c in row.terms.items())
+        return Polynomial((tuple(sorted((i, *monomial))), c) for i, monomial, c in terms)
+
+    @cached_property
+    def _noise(self) -> Polynomial:
+        return sum_of_squares(self.equation.polynomials(self.equation.noise))
 
     def _slack(self, l2: sympy.Rational, alpha: sympy.Rational, c1: sympy.Rational) -> Polynomial:
-        (drift, noise), size = self._forms, squared_norm(range(self.equation.n))
+        drift, noise, size = self._pull, self._noise, squared_norm(range(self.equation.n))
         return Polynomial.constant(c1) - size.scaled(alpha) - drift.scaled(2) - noise.scaled(l2)
 
     def _holds(self, l2: sympy.Rational, alpha: sympy.Rational, c1: sympy.Rational) -> bool:

@@ -10,6 +10,7 @@ import sympy
 from stheta.model.derivative import gradient
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
+from stheta.model.stable import stable
 from stheta.theory.polynomial import NotPolynomialError, Polynomial
 from stheta.theory.search import Budget, Objective, maximise, sample_points
 
@@ -34,13 +35,13 @@ class Equation:
         slopes = {
             (i, j): slope
             for i, entry in enumerate(entries)
-            for j, slope in gradient(entry, sde.symbols).items()
+            for j, slope in gradient(stable(entry), sde.symbols).items()
         }
         self.drift, self.noise = Map(sde.b, sde.jacobian), Map(entries, slopes)
         self.points = sample_points(sde.n)
 
     def values(self, part: Map, points: np.ndarray) -> np.ndarray:
-        return evaluate(part.values, self.sde.symbols, points)
+        return evaluate(list(map(stable, part.values)), self.sde.symbols, points)
 
     def jacobian(self, part: Map, points: np.ndarray) -> np.ndarray:
         """Shaped (points, rows, n); the noise's constant entries are left out."""
@@ -126,8 +127,13 @@ class Equation:
             return None
 
     def at(self, expressions: Sequence[sympy.Expr], point: Vector) -> Vector:
+        """The formulas as written; at a removable 0/0, their limits."""
         values = dict(zip(self.sde.symbols, point, strict=True))
-        return [expression.xreplace(values) for expression in expressions]
+        found = [expression.xreplace(values) for expression in expressions]
+        return [
+            stable(expression).xreplace(values) if value.has(sympy.nan, sympy.zoo) else value
+            for expression, value in zip(expressions, found, strict=True)
+        ]
 
     def change(self, part: Map, x: Vector, y: Vector) -> Vector:
         return [
@@ -136,8 +142,9 @@ class Equation:
 
     def slope_at(self, part: Map, x: Vector, direction: Vector) -> Vector:
         rows = [sympy.S.Zero] * len(part.values)
-        for (i, j), slope in zip(part.slopes, self.at(list(part.slopes.values()), x), strict=True):
-            rows[i] += slope * direction[j]
+        point = dict(zip(self.sde.symbols, x, strict=True))
+        for (i, j), slope in part.slopes.items():
+            rows[i] += slope.xreplace(point) * direction[j]
         return rows
 
 

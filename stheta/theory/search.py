@@ -10,14 +10,17 @@ Objective = Callable[[np.ndarray], np.ndarray]
 
 
 class Budget:
-    """The time left for a check. `ran_out` is set when some work was cut short."""
+    """The processor time left for a check, which other work on the machine does not use up.
+
+    `ran_out` is set when some work was cut short.
+    """
 
     def __init__(self, seconds: float) -> None:
-        self._end = time.monotonic() + seconds
+        self._end = time.thread_time() + seconds
         self.ran_out = False
 
     def left(self) -> float:
-        seconds = max(0.0, self._end - time.monotonic())
+        seconds = max(0.0, self._end - time.thread_time())
         self.ran_out |= seconds == 0
         return seconds
 
