@@ -1,12 +1,12 @@
 # From study files to reports: `snakemake --cores all [--config study=FILE]`.
 #
 # With no study, the four bundled ones run. A job's output is a small flag, written last, whose name
-# holds a digest of all that the job depends on; its store, tables or figures lie beside it. Jobs use
-# `run`, so that on one machine they share a process and import the libraries once.
+# holds a digest of all that the job depends on; its store, tables or figures lie beside it. Each `run`
+# hands its job to a warm worker process.
 
 from stheta.stages.workflow import Runs
 
-RUNS = Runs(config, workflow.is_main_process)
+RUNS = Runs(config, workflow)
 
 
 wildcard_constraints:
@@ -29,3 +29,7 @@ include: "workflow/rules/report.smk"
 
 onstart:
     RUNS.start()
+
+
+onsuccess:
+    RUNS.finish()

@@ -42,7 +42,7 @@ def compare(load: Any) -> dict[str, tuple[float, float]]:
     contenders = {  # the builder, its theta, and its ensemble sizes
         "stheta": (own(load.sde, peers.THETA), peers.THETA, large),
         "NumPy": (peers.numpy_theta, peers.THETA, sizes),
-        "Numba, scalar": (peers.numba_theta, peers.THETA, [8192 // n]),
+        "Numba, blocked": (peers.numba_theta, peers.THETA, [8192 // n]),
         "JAX": (peers.jax_theta, peers.THETA, sizes),
         "diffrax, explicit": (peers.diffrax_euler, 0, [8192 // n]),
         "stheta, explicit": (own(load.sde, 0), 0, large),
@@ -66,6 +66,23 @@ def compare(load: Any) -> dict[str, tuple[float, float]]:
     return results
 
 
+def implicit_over_explicit() -> str:
+    """On Hodgkin-Huxley, whose rates have a removable 0/0 that every spike crosses."""
+    import stheta
+    from benchmarks.workloads import hodgkin_huxley
+
+    sde, paths, steps = hodgkin_huxley(), 4096, 5000
+
+    def run(theta: float) -> None:
+        paths_of = stheta.simulate(sde, [-65, 0.05, 0.6, 0.32], theta, 0.01, steps / 100, paths)
+        if paths_of.status.compute(scheduler="synchronous").any():
+            raise SystemExit("Paths of Hodgkin-Huxley failed.")
+
+    explicit, implicit = typical_times([lambda: run(0), lambda: run(1)], 7)
+    each = [f"{1e9 * seconds / (paths * steps):.3g} ns" for seconds in (implicit, explicit)]
+    return f"Hodgkin-Huxley, implicit and explicit: {', '.join(each)}; {implicit / explicit:.1f}×."
+
+
 def main() -> None:
     use_cores(1)
     with tempfile.TemporaryDirectory() as empty_cache:
@@ -76,6 +93,7 @@ def main() -> None:
         simulate, decay = stheta.simulate, stheta.SDE("x", "-x", 0)
         once, _ = timed(lambda: simulate(decay, 1, 1, 1, 1, 1).compute())
         results = {load.name: compare(load) for load in workloads()}
+        neuron = implicit_over_explicit()
     print(f"{hardware()}. Nanoseconds for a path-step (seconds to compile).")
     print(f"stheta's driver, compiled once for all equations: {once:.1f} s.\n")
     names = list(next(iter(results.values())))
@@ -86,12 +104,13 @@ def main() -> None:
     peers = [name for name in names if not name.startswith("stheta")]
     for label, among in (
         ("NumPy", ["NumPy"]),
-        ("fastest implicit peer", peers[:3]),
+        ("blocked Numba", ["Numba, blocked"]),
         ("fastest peer", peers),
     ):
         ratios = [min(r[name][0] for name in among) / r["stheta"][0] for r in results.values()]
         rows.append([f"**{label} / stheta**", *(f"**{ratio:.1f}**" for ratio in ratios)])
     print_table(["", *results], rows)
+    print(neuron)
 
 
 if __name__ == "__main__":

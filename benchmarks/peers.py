@@ -1,6 +1,6 @@
 """The theta method as one would write it well in NumPy, Numba and JAX; and diffrax's Euler.
 
-All start Newton from the last state, reuse the drift, and stop at stheta's residual test. Each
+All start Newton from the last state, reuse the drift, and solve as closely as stheta does. Each
 builder returns a function of no arguments that gives the final states, shaped (paths, n).
 """
 
@@ -10,7 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from benchmarks.workloads import Workload
+from benchmarks.workloads import BLOCK, FAST, Workload
 from stheta.solver.limits import TOLERANCE
 
 THETA, H, STEPS, X0 = 0.75, 0.01, 1000, 1.0
@@ -40,41 +40,29 @@ def numpy_theta(load: Workload, paths: int) -> Runner:
 
 
 def numba_theta(load: Workload, paths: int) -> Runner:
-    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-    parts = (load.scalar_drift, load.scalar_correct, load.noise)
-    drift, correct, noise = (numba.njit(part, inline="always", **options) for part in parts)
+    """Blocks of paths are innermost, so that every loop but the generator's is vectorised. The
+    last step's equation gives its drift for nothing."""
+    sweep, noise = numba.njit(load.sweep, **FAST), numba.njit(load.noise, inline="always", **FAST)
     n = load.sde.n
+    first_known = X0 - WEIGHT * load.drift(np, np.full((n, BLOCK), X0))
 
-    @numba.njit(**options)
+    @numba.njit(**FAST)
     def integrate(random: np.random.Generator) -> np.ndarray:
-        final = np.empty((paths, n))
-        x, b, known, residual, work = (
-            np.empty(n),
-            np.empty(n),
-            np.empty(n),
-            np.empty(n),
-            np.empty(n),
-        )
-        for path in range(paths):
-            x[:] = X0
-            drift(x, b)
+        final, normals = np.empty((n, paths)), np.empty((n, BLOCK))
+        work = np.zeros((3, n + 2, BLOCK))
+        for first in range(0, paths, BLOCK):
+            x, known = np.full((n, BLOCK), X0), first_known.copy()
             for _ in range(STEPS):
                 for i in range(n):
-                    kick = noise(x[i]) * ROOT_H * random.standard_normal()
-                    known[i] = x[i] + EXPLICIT_WEIGHT * b[i] + kick
-                    residual[i] = x[i] - WEIGHT * b[i] - known[i]
-                unsolved = True
-                while unsolved:
-                    correct(x, WEIGHT, residual, work)
-                    for i in range(n):
-                        x[i] -= residual[i]
-                    drift(x, b)
-                    unsolved = False
-                    for i in range(n):
-                        residual[i] = x[i] - WEIGHT * b[i] - known[i]
-                        unsolved |= abs(residual[i]) > TOLERANCE * (abs(x[i]) + abs(known[i]))
-            final[path] = x
-        return final
+                    for k in range(BLOCK):
+                        normals[i, k] = random.standard_normal()
+                    for k in range(BLOCK):
+                        explicit = EXPLICIT_WEIGHT / WEIGHT * (x[i, k] - known[i, k])
+                        known[i, k] = x[i, k] + explicit + noise(x[i, k]) * ROOT_H * normals[i, k]
+                while sweep(x, known, WEIGHT, work):
+                    pass
+            final[:, first : first + BLOCK] = x
+        return final.T
 
     return lambda: integrate(np.random.Generator(np.random.SFC64(1)))
 

@@ -1,8 +1,8 @@
 """The benchmark's equations: as formulas for stheta, and written out by hand for its peers.
 
 Array forms take a module `xp`, NumPy or jax.numpy, and states shaped (n, paths). `correct` returns
-Newton's correction (I - w J)⁻¹ r, using the Jacobian's structure. Scalar forms work in place on one
-path, for Numba.
+Newton's correction (I - w J)⁻¹ r, using the Jacobian's structure. For Numba, `sweep` takes a
+Newton step in place on a block of paths, and counts those that still moved.
 """
 
 from collections.abc import Callable
@@ -13,6 +13,9 @@ import numpy as np
 from stheta import SDE
 
 SITES, COUPLING = 32, 25.0
+BLOCK = 256
+SETTLED = 1e-7  # Newton squares the error, so after a change this small it is near 1e-14
+FAST: dict[str, Any] = {"fastmath": True, "error_model": "numpy"}
 
 
 class Workload(NamedTuple):
@@ -22,8 +25,7 @@ class Workload(NamedTuple):
     drift: Callable[..., Any]
     correct: Callable[..., Any]
     noise: Callable[..., Any]
-    scalar_drift: Callable[..., Any]
-    scalar_correct: Callable[..., Any]
+    sweep: Callable[..., int]
 
 
 def _cubic(xp: Any, x: Any) -> Any:
@@ -43,18 +45,18 @@ def _pair_correct(xp: Any, x: Any, w: float, r: Any) -> Any:
     return (diagonal[::-1] * r + 0.5 * w * r[::-1]) / (diagonal[0] * diagonal[1] - 0.25 * w * w)
 
 
-def _pair_scalar(x: Any, b: Any) -> None:
-    b[0] = 1 + 0.5 * x[1] - x[0] * (2 + x[0] * x[0])
-    b[1] = 1 + 0.5 * x[0] - x[1] * (2 + x[1] * x[1])
-
-
-def _pair_scalar_correct(x: Any, w: float, r: Any, work: Any) -> None:
-    first, second = 1 + 2 * w + 3 * w * x[0] * x[0], 1 + 2 * w + 3 * w * x[1] * x[1]
-    inverse = 1 / (first * second - 0.25 * w * w)
-    r[0], r[1] = (
-        (second * r[0] + 0.5 * w * r[1]) * inverse,
-        (first * r[1] + 0.5 * w * r[0]) * inverse,
-    )
+def _pair_sweep(x: Any, known: Any, w: float, work: Any) -> int:
+    unsettled = 0
+    for k in range(BLOCK):
+        u, v = x[0, k], x[1, k]
+        r = u - w * (1 + 0.5 * v - u * (2 + u * u)) - known[0, k]
+        s = v - w * (1 + 0.5 * u - v * (2 + v * v)) - known[1, k]
+        first, second = 1 + 2 * w + 3 * w * u * u, 1 + 2 * w + 3 * w * v * v
+        inverse = 1 / (first * second - 0.25 * w * w)
+        r, s = (second * r + 0.5 * w * s) * inverse, (first * s + 0.5 * w * r) * inverse
+        x[0, k], x[1, k] = u - r, v - s
+        unsettled += (abs(r) > SETTLED) | (abs(s) > SETTLED)
+    return unsettled
 
 
 def _wavy(xp: Any, x: Any) -> Any:
@@ -96,37 +98,51 @@ def _chain_correct(xp: Any, x: Any, w: float, r: Any) -> Any:
     return result
 
 
-def _chain_scalar(x: Any, b: Any) -> None:
+def _chain_sweep(x: Any, known: Any, w: float, work: Any) -> int:
+    off, ratio, carried, unsettled = w * COUPLING, work[0], work[1], 0
     for i in range(SITES):
-        neighbours = (x[i - 1] if i else 0.0) + (x[i + 1] if i < SITES - 1 else 0.0)
-        b[i] = COUPLING * neighbours + x[i] * (1 - 2 * COUPLING - x[i] * x[i])
+        left, right = x[i - 1] if i else work[2, 0], x[i + 1] if i < SITES - 1 else work[2, 0]
+        for k in range(BLOCK):
+            u = x[i, k]
+            b = COUPLING * (left[k] + right[k]) + u * (1 - 2 * COUPLING - u * u)
+            inverse = 1 / (1 + w * (2 * COUPLING - 1) + 3 * w * u * u - off * ratio[i, k])
+            ratio[i + 1, k] = off * inverse
+            carried[i + 1, k] = (u - w * b - known[i, k] + off * carried[i, k]) * inverse
+    for i in range(SITES, 0, -1):
+        for k in range(BLOCK):
+            change = carried[i, k] + ratio[i, k] * carried[i + 1, k]
+            carried[i, k] = change
+            x[i - 1, k] -= change
+            unsettled += abs(change) > SETTLED
+    return unsettled
 
 
-def _chain_scalar_correct(x: Any, w: float, r: Any, work: Any) -> None:
-    off, ratio, carried = w * COUPLING, 0.0, 0.0
-    for i in range(SITES):
-        inverse = 1 / (1 + w * (2 * COUPLING - 1) + 3 * w * x[i] * x[i] - off * ratio)
-        work[i] = ratio = off * inverse
-        r[i] = carried = (r[i] + off * carried) * inverse
-    for i in range(SITES - 2, -1, -1):
-        r[i] += work[i] * r[i + 1]
-
-
-def _one_state(drift: Callable[..., Any], correct: Callable[..., Any]) -> tuple[Any, Any]:
+def _one_state_sweep(drift: Callable[..., Any], correct: Callable[..., Any]) -> Callable[..., int]:
     from numba import njit
 
-    drift, correct = (
-        njit(drift, inline="always"),
-        njit(correct, inline="always", error_model="numpy"),
-    )
+    drift, correct = (njit(part, inline="always", **FAST) for part in (drift, correct))
 
-    def scalar_drift(x: Any, b: Any) -> None:
-        b[0] = drift(np, x[0])
+    def sweep(x: Any, known: Any, w: float, work: Any) -> int:
+        unsettled = 0
+        for k in range(BLOCK):
+            u = x[0, k]
+            change = correct(np, u, w, u - w * drift(np, u) - known[0, k])
+            x[0, k] = u - change
+            unsettled += abs(change) > SETTLED
+        return unsettled
 
-    def scalar_correct(x: Any, w: float, r: Any, work: Any) -> None:
-        r[0] = correct(np, x[0], w, r[0])
+    return sweep
 
-    return scalar_drift, scalar_correct
+
+def hodgkin_huxley() -> SDE:
+    """With a steady current that makes it fire, and noise in the voltage."""
+    drift = [
+        "10 - 120m^3*h*(V - 50) - 36n^4*(V + 77) - 0.3(V + 54.4)",
+        "0.1(V + 40)/(1 - exp(-(V + 40)/10))*(1 - m) - 4exp(-(V + 65)/18)*m",
+        "0.07exp(-(V + 65)/20)*(1 - h) - h/(1 + exp(-(V + 35)/10))",
+        "0.01(V + 55)/(1 - exp(-(V + 55)/10))*(1 - n) - 0.125exp(-(V + 65)/80)*n",
+    ]
+    return SDE(["V", "m", "h", "n"], drift, [[2], [0], [0], [0]])
 
 
 def workloads() -> list[Workload]:
@@ -144,7 +160,7 @@ def workloads() -> list[Workload]:
             _cubic,
             _cubic_correct,
             lambda x: x * x,
-            *_one_state(_cubic, _cubic_correct),
+            _one_state_sweep(_cubic, _cubic_correct),
         ),
         Workload(
             "Example 2",
@@ -153,8 +169,7 @@ def workloads() -> list[Workload]:
             _pair,
             _pair_correct,
             lambda x: 0.3 * x * x,
-            _pair_scalar,
-            _pair_scalar_correct,
+            _pair_sweep,
         ),
         Workload(
             "sin, tanh, exp",
@@ -163,7 +178,7 @@ def workloads() -> list[Workload]:
             _wavy,
             _wavy_correct,
             lambda x: 1.0,
-            *_one_state(_wavy, _wavy_correct),
+            _one_state_sweep(_wavy, _wavy_correct),
         ),
         Workload(
             "Allen-Cahn, 32",
@@ -172,7 +187,6 @@ def workloads() -> list[Workload]:
             _chain,
             _chain_correct,
             lambda x: 0.5,
-            _chain_scalar,
-            _chain_scalar_correct,
+            _chain_sweep,
         ),
     ]

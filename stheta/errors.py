@@ -25,7 +25,11 @@ class LawError(ValueError):
 
 
 class CollapseError(LawError):
-    """There is no stationary density, as the law tends to a point mass."""
+    """There is no stationary density, as the law tends to a point mass, or to two."""
+
+    def __init__(self, where: str) -> None:
+        super().__init__(where)
+        self.where = where
 
 
 class StoreError(ValueError):

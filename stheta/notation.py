@@ -33,6 +33,8 @@ def interval(value: float, low: float, high: float) -> str:
     """A value with its limits, to the digits that the limits support."""
     width = high - low
     digits = 3
+    if math.isnan(width):
+        return f"{value:.3g} (too few paths for an interval)"
     if math.isfinite(width) and width > 0 and value:
         digits = min(10, max(3, math.ceil(math.log10(abs(value) / width + 1)) + 2))
     return f"{value:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"

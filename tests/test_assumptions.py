@@ -110,6 +110,9 @@ def test_a_failure_far_out_is_found(exponent):
         ("-tanh(x)", "1", "unrefuted unrefuted refuted"),
         ("1 - x", "sqrt(max(x, 0))", "unrefuted refuted unrefuted"),
         ("x - x^9", "1", "proved refuted proved"),
+        ("sin(x)/x - x", "1", "unrefuted unrefuted unrefuted"),
+        ("-x + 4(1/tanh(x) - 1/x)", "1", "unrefuted refuted unrefuted"),
+        ("1/x - x", "1", "refuted refuted refuted"),
         ("1 - x", "sqrt(x)", "refuted refuted refuted"),
     ],
 )
@@ -136,6 +139,31 @@ def test_systems():
     assert statuses(COUPLED) == ["proved"] * 3
     lorenz = SDE(["x", "y", "z"], ["10(y - x)", "x*(28 - z) - y", "x*y - 8*z/3"], [1, 1, 1])
     assert statuses(lorenz) == ["proved", "refuted", "refuted"]
+
+
+@pytest.mark.parametrize("n", [4, 5, 40])
+def test_lorenz_96_is_dissipative(n):
+    x = [f"x{i}" for i in range(n)]
+    drift = [f"({x[(i + 1) % n]} - {x[i - 2]})*{x[i - 1]} - {x[i]} + 8" for i in range(n)]
+    found = check({"state": x, "drift": drift, "diffusion": [1] * n})["dissipativity"]
+    assert found["status"] == "proved"
+    best = n * (1 + 64 / (2 - found["constants"]["alpha"]))
+    assert best <= found["constants"]["c1"] < 1.1 * best
+
+
+def test_growth_and_dissipativity_witnesses_break_their_claims():
+    def b(x):
+        return 1 - 2 * x - 5 * x**3
+
+    witness = check(MODEL_1, L=7.4, q=3)["growth"]["claim"]["witness"]
+    [x], [y] = ([Fraction(str(c)) for c in witness[key]] for key in "xy")
+    assert abs(b(x) - b(y)) > Fraction("7.4") * (1 + x * x + y * y) * abs(x - y)
+    witness = check(MODEL_1, l2=9, alpha=3, c1=0.7107)["dissipativity"]["claim"]["witness"]
+    x = Fraction(str(witness["x"][0]))
+    assert 2 * x * b(x) + 9 * x**4 > Fraction("0.7107") - 3 * x * x
+    [v] = check(MODEL_1, l2=10.1)["dissipativity"]["claim"]["witness"]["direction"]
+    x = Fraction(str(v)) * 10**6
+    assert 2 * x * b(x) + Fraction("10.1") * x**4 > 10**20
 
 
 def assert_nothing_proved_breaks(sde, seed):

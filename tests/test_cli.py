@@ -69,7 +69,7 @@ def test_a_folder_with_files_of_others_is_refused(tmp_path):
 
 def test_a_second_live_run_is_refused(tmp_path):
     folder = Folder(tmp_path / "out", study_of(study_text()))
-    folder.take()
+    folder.take([], False)
     with folder.held:
         assert "another run" in cli("run", write_study(tmp_path), "--out", folder.path, status=1)
 

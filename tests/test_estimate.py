@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from stheta.measures import averages, dual, fits
+from stheta.measures import dual, fits, tails
 from stheta.measures.density import histogram, kolmogorov_smirnov
 from stheta.measures.estimate import Estimate, Means
+from stheta.measures.extrapolation import extrapolate
 
 
 @given(st.integers(2, 700), st.integers(1, 300))
@@ -43,22 +44,32 @@ def test_reference_bias_is_what_a_shifted_power_adds():
     assert slope - fits.reference_bias(steps, slope, 0.02) == pytest.approx(0.5)
 
 
-def test_extrapolation_is_exact_for_a_quadratic_and_allows_for_the_next_term():
-    steps = np.array([0.9, 0.3, 0.2, 0.05])
-    for cubic in (0, 4):
-        means = Estimate.of_repeats(
-            np.tile(1 + 2 * steps - 3 * steps**2 + cubic * steps**3, (3, 1))
-        )
-        found = averages.extrapolate(list(steps), means)
-        assert found.value == pytest.approx(1 + cubic * 0.3 * 0.2 * 0.05)
-        assert cubic or found.low < 1 < found.high
+def noiseless(values):
+    return Estimate.of_repeats(np.tile(values, (3, 1)))
+
+
+@pytest.mark.parametrize("cubic", [0, 4, -4])
+@pytest.mark.parametrize("count", [3, 4])
+def test_extrapolation_is_exact_for_a_quadratic_and_allows_for_the_next_term(cubic, count):
+    steps = np.array([0.9, 0.3, 0.2, 0.05])[-count:]
+    found = extrapolate(list(steps), noiseless(1 + 2 * steps - 3 * steps**2 + cubic * steps**3))
+    assert found.estimate.value == pytest.approx(1 + cubic * 0.3 * 0.2 * 0.05)
+    assert abs(found.estimate.value - 1) < found.margin()
+
+
+@given(st.floats(0.25, 3), st.sampled_from([2, 3]))
+def test_the_interval_allows_for_any_order(order, ratio):
+    steps = 0.1 / ratio ** np.arange(3.0)
+    found = extrapolate(list(steps), noiseless(1 + steps**order))
+    assert abs(found.estimate.value - 1) <= 1.001 * found.margin() + 1e-7
+    assert abs(order - 1) < 1e-3 or found.order == pytest.approx(order, abs=1e-3)
 
 
 @pytest.mark.parametrize(
     ("law", "is_heavy"), [(stats.norm(), False), (stats.t(4), False), (stats.t(1.6), True)]
 )
 def test_heavy_tails_are_told_from_light_ones(law, is_heavy):
-    assert (averages.tail_index(law.rvs(20_000, random_state=0)) < averages.HEAVY_BELOW) == is_heavy
+    assert (tails.tail_index(law.rvs(20_000, random_state=0)) < tails.HEAVY_BELOW) == is_heavy
 
 
 @given(st.integers(1, 3), st.floats(0.1, 1), st.integers(0, 99))

@@ -53,6 +53,8 @@ def test_gaussian_closed_form(theta, h):
         ("-x/(1 + x^2)", "1", stats.cauchy()),
         ("1 - x", "2*sqrt(x)", stats.gamma(0.5, scale=2)),
         ("2 - 4x", "sqrt(x*(1 - x))", stats.beta(4, 4)),
+        ("0.2(1 - 2x)", "sqrt(x*(1 - x))", stats.beta(0.4, 0.4)),
+        ("-sign(x - 0.37)", "1", stats.laplace(0.37, 0.5)),
         ("3 - x", "x - 1", stats.invgamma(3, loc=1, scale=4)),
         ("-sign(x)", [["0.6", "0.8"]], stats.laplace(0, 0.5)),
     ],
@@ -98,12 +100,43 @@ def test_scheme_law_matches_a_simulation(drift, diffusion, h):
         ("1 - x", "2*sqrt(x)", {"theta": 1, "h": 0.1}, "mass leaves"),
         ("-x^3", "2", {"theta": 0, "h": 0.5}, "mass leaves"),
         ("x - x^3", "1", {"theta": 1, "h": 2}, "several roots"),
-        ("-sign(x)", "1", {"theta": 1, "h": 0.1}, "or none"),
+        ("-sign(x)", "1", {"theta": 1, "h": 0.1}, "at x = 0, where the method's paths stick"),
+        ("x*(5 - x/2)", "0.035x*(100 - x)", {}, "given: mass piles up at x = 0.$"),
+        ("x*(5 - x/2)", "0.035x*(100 - x)", {"x0": 150}, "given: mass piles up at x = 0.$"),
+        ("x*(5 - x/2)", "0.03x*(100 - x)", {"x0": 1, "theta": 1, "h": 0.002}, "mass leaves"),
+        ("1 - sqrt(x)", "1", {}, "reach x = 0, where a coefficient is infinite or undefined"),
+        ("1/sqrt(abs(x)) - x", "1", {}, "reach x = 0, where a coefficient is infinite"),
+        ("1 - x", "abs(x)^0.25", {}, "reach x = 0, where the noise vanishes"),
+        ("exp(x)", "1", {}, "infinity"),
+        ("-0.52x/(1 + x^2)", "1", {}, "too heavy"),
     ],
 )
 def test_gives_no_number_where_it_cannot_be_trusted(drift, diffusion, scheme, reason):
     with pytest.raises(LawError, match=reason):
         invariant_law(SDE("x", drift, diffusion), **scheme)
+
+
+@pytest.mark.parametrize(
+    ("drift", "diffusion", "power", "moment", "tolerance"),
+    [
+        ("0.1(x + 55)/(1 - exp(-(x + 55)/10)) - (x + 56)", "1", 1, -54.9995, 5e-5),
+        ("sin(x)/x - x", "1", 1, 0.835445, 5e-7),
+        ("-x/100 + 100 - 100exp(100x)/(1 + exp(100x))", "sqrt(2)", 1, 7.9788, 5e-5),
+        ("-x + 4(1/tanh(x) - 1/x)", "1", 2, 5.637592, 5e-7),
+        ("x*(5 - x/2)", "0.03x*(100 - x)", 1, 1.20627, 5e-6),
+        ("0.2(1 - 2x)", "sqrt(x*(1 - x))", 2, 7 / 18, 1e-9),
+        ("0.05 - 0.15x", "sqrt(x*(1 - x))", 2, stats.beta(0.1, 0.2).moment(2), 1e-7),
+    ],
+)
+def test_no_mass_is_cut_off(drift, diffusion, power, moment, tolerance):
+    law = invariant_law(SDE("x", drift, diffusion), x0=0.5)
+    assert float(law.mass @ law.x**power) == pytest.approx(moment, abs=tolerance)
+
+
+def test_the_mean_of_a_jump_is_as_exact_as_it_claims():
+    with np.errstate(all="ignore"):
+        value, error = exact_law(OU, None).mean(lambda x: 1.0 * (x > 1.0123))
+    assert abs(value - stats.norm.sf(1.0123 * 2**0.5)) < error < 1e-10
 
 
 def test_a_start_chooses_among_laws():

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 from stheta.study.reading import load
-from tests.helpers import MEAN_1, VARIANCE_1, run_stages, scalar, table
+from tests.helpers import MEAN_1, VARIANCE_1, run_stages, scalar, summary, table
 
 
 def assert_covers(rows, truth):
@@ -32,6 +32,7 @@ def second_moment(potential):
 def test_the_gallery_finds_its_known_answers(tmp_path, name, answers):
     rows = table(run_stages(tmp_path, load(name)), "observables").query("h == 0")
     assert rows.warning.isna().all()
+    assert summary(tmp_path)["warnings"] == []
     assert (rows.high - rows.low < 0.04).all()
     for observable, truth in answers.items():
         assert_covers(rows[rows.name == observable], truth)

@@ -48,6 +48,10 @@ SAME = {
     .replace("paths: 1000\n", "")
     .replace("model:", "paths: 1_000\nmodel:"),
     "tight list": CLEAN.replace("0.125, ", "0.125,").replace("0.75, 1", "0.75,1"),
+    "tight fractions": CLEAN.replace("0.125, 0.0625", "1/8,1/16"),
+    "tight exponents": CLEAN.replace("0.125, 0.0625", "125e-3,625e-4"),
+    "tight powers": CLEAN.replace("0.125, 0.0625", "2**-3,2**-4"),
+    "tight mixture": CLEAN.replace("0.125, 0.0625", "1/8,0.0625"),
     "markers": f"---\n{CLEAN}seed:\n...\n",
 }
 
@@ -102,6 +106,7 @@ REFUSED = [
     ("[0.75, 1]", "0,75", "line 7: theta: .*comma"),
     ("[0.75, 1]", "[0,75, 1]", "decimal comma"),
     ("[0.125, 0.0625]", "[0,125,0,0625]", "decimal comma"),
+    ("[0.125, 0.0625]", "[1/2,5]", "decimal comma"),
     ("kappa: 2", "kappa: 2,5", "decimal comma"),
     ('["x^2"]', "[[0,5*x]]", "decimal comma"),
     ("paths: 1000", "paths: 1,000", "comma"),

@@ -74,3 +74,17 @@ def test_too_large_is_refused_before_allocating():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10e6
+
+
+@pytest.mark.parametrize("far", [1e9, 1e16, 1e200])
+@pytest.mark.parametrize("offset", [0, 3])
+def test_costs_of_very_different_sizes(far, offset):
+    a, b = [[2, 1], [5, 0], [0, far]], [[4, 1], [4, 0], [offset, far]]
+    assert wasserstein(a, b, 1) == pytest.approx(1 + offset / 3, rel=1e-12)
+
+
+def test_weights_whose_rounding_could_matter_are_refused():
+    weights = {"a_weights": [0.1, 0.2, 0.7], "b_weights": [0.3, 0.7]}
+    with pytest.raises(ValueError, match="rounding in the weights"):
+        wasserstein([0, 1, 1e16], [2, 1e16], 1, **weights)
+    assert wasserstein([0, 1, 1e3], [2, 1e3], 1, **weights) == pytest.approx(0.4)

@@ -5,7 +5,9 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
+from stheta import open_ensemble
 from stheta.stages.verdicts import conclude
 from stheta.theory.bounds import Guarantee
 from tests.helpers import (
@@ -115,6 +117,47 @@ def test_rate_verdicts(example, slopes, saturation, verdict, sharpness):
     }
 
 
+@pytest.mark.parametrize(("saturation", "verdict"), [(0.01, "violated"), (0.6, "inconclusive")])
+def test_the_true_distance_decides_alone(example, saturation, verdict):
+    def change(row):
+        slope = 0.1 if row["estimator"] == "law" else math.nan
+        return {"slope": slope, "low": slope, "high": slope, "law_saturation": saturation}
+
+    checks = rejudged(example, "rates", change, "rate")
+    assert {check["verdict"] for check in checks} == {verdict}
+    assert not any("paths" in check["reason"] for check in checks)
+
+
+def test_a_rate_is_judged_in_the_cells_that_its_fit_used(tmp_path):
+    steps = [2, 1, 0.5, 0.25, 0.125]  # the reference is too close to the last two
+    settings = {"h": steps, "reference": 0.125, "horizon": 24, "save_at": None, "x0": 0}
+    out = run_stages(tmp_path, model={**MODEL_2, "diffusion": [1, 1]}, **settings)
+    assert table(out, "rates").query("estimator == 'coupling'").h_max.item() == 2
+    assert verdicts(out, "rate") == {"outside-theory"}
+
+
+def test_no_mixing_rate_is_fitted_through_failed_paths(tmp_path):
+    settings = {"x0": 40, "h": 0.125, "paths": 5000, "horizon": 6, "save_at": {"every": 0.25}}
+    out = run_stages(tmp_path, model=scalar("1 - x", "2*sqrt(x)"), **settings)
+    assert 0 < table(out, "failures").ok.item() < 5000
+    assert table(out, "mixing_rates").rate.isna().all()
+
+
+def test_strong_error_and_ks_have_their_values(tmp_path):
+    settings = {"h": 0.25, "reference": 2**-5, "horizon": 2, "save_at": 1, "paths": 4000}
+    out = run_stages(tmp_path, model=scalar("-x", 1), x0=0, **settings)
+    back = np.arange(64)  # both runs are sums of the same increments
+    weights = 1.25 ** -(back // 8 + 1.0) - (1 + 2**-5) ** -(back + 1.0)
+    rms = table(out, "strong_error").rms.iloc[-1]
+    assert rms == pytest.approx(math.sqrt(weights @ weights / 32), rel=4 / math.sqrt(8000))
+    x = open_ensemble(out / "ensembles/theta=1/h=0.25/x0=0.zarr").state.values[..., 0]
+    same, disjoint = table(out, "ks").query("time == 2").itertuples()
+    for row, (a, b) in ((same, (x[:, 1], x[:, 2])), (disjoint, (x[:2000, 1], x[2000:, 2]))):
+        expected = stats.ks_2samp(a, b)
+        assert row.statistic == pytest.approx(expected.statistic)
+        assert row.p_value == pytest.approx(expected.pvalue, rel=0.1)
+
+
 def test_distances_at_rounding_level_do_not_spoil_the_rate(tmp_path):
     out = run_stages(
         tmp_path, model=scalar("1 - 4x", "1"), h=0.125, horizon=60, save_at={"every": 0.5}
@@ -206,6 +249,12 @@ def test_several_roots_are_warned_of(tmp_path):
     for h, expected in ((0.5, False), (1, True)):
         out = run_stages(tmp_path / str(h), model=scalar("x - x^3", 1), h=h, save_at=None, x0=1)
         assert any("several roots" in warning for warning in summary(out)["warnings"]) == expected
+
+
+def test_a_drift_that_expands_but_never_folds_raises_no_warning(tmp_path):
+    duffing = {"state": ["q", "p"], "drift": ["p", "-p/2 + q - q^3"], "diffusion": [0, 1]}
+    out = run_stages(tmp_path, model=duffing, h=0.125, x0=[1, 0], horizon=60, save_at=None)
+    assert summary(out)["warnings"] == []
 
 
 def test_an_unresolved_fast_direction_is_no_violation(tmp_path):

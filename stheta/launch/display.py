@@ -35,8 +35,10 @@ def _print_table(console: Console, table: Table) -> None:
         console.print(line)
 
 
-def _warnings(console: Console, warnings: list[str]) -> None:
-    for warning in warnings:
+def _warnings(console: Console, summary: dict[str, Any]) -> None:
+    for note in summary["notes"]:
+        console.print(note)
+    for warning in summary["warnings"]:
         console.print(Text.assemble(_coloured("Warning: ", ""), warning))
 
 
@@ -69,7 +71,7 @@ def checked(console: Console, study: Study, theory: dict[str, Any]) -> None:
     if not all(math.isnan(row["rho"]) and math.isnan(row["rho_tilde"]) for row in theory["theory"]):
         console.line()
         _print_table(console, rates)
-    _warnings(console, theory["warnings"])
+    _warnings(console, theory)
 
 
 def assumptions(console: Console, check: dict[str, Any]) -> None:
@@ -90,7 +92,11 @@ def dry_run(console: Console, folder: Folder, pending: dict[Job, str]) -> None:
 def outcome(console: Console, folder: Folder, until: str) -> None:
     console.print("", Text(folder.study.name, style="bold"), sep="\n")
     if STAGES.index(until) < STAGES.index("reduce"):
-        assumptions(console, read_json(folder.path / "reduced" / "check.json"))
+        assumptions(
+            console, read_json(folder.path / "reduced" / "check.json") or {"assumptions": {}}
+        )
+        if folder.has_outdated_results():
+            console.print("The tables and figures in the folder are from earlier settings.")
     else:
         summary = read_json(folder.path / "summary.json")
         table = _table("", "")
@@ -107,7 +113,7 @@ def outcome(console: Console, folder: Folder, until: str) -> None:
                     f"{check['reason']}"
                 )
         _averages(console, summary["averages"])
-        _warnings(console, summary["warnings"])
+        _warnings(console, summary)
     is_complete = until == STAGES[-1]
     console.print(
         f"Report: {folder.path / 'report.html'}" if is_complete else f"Results: {folder.path}"

@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import os
+import queue
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stheta.files import BUNDLE
-from stheta.stages.workflow import ENVIRONMENT
+from stheta.stages.workflow import ENVIRONMENT, NOTE_MARK, START_MARK
 
 _PR_SET_PDEATHSIG = 1
 
@@ -65,39 +66,46 @@ def command(options: Options, is_paper: bool) -> list[str]:
 
 
 class Engine:
-    """Its output is kept in `lines`, and in `log` as long as the disk allows."""
+    """Its output is kept in `lines`; and in `log` once work starts, as long as the disk allows."""
 
-    def __init__(self, arguments: list[str], home: Path, log: Path, locks: Sequence[int]) -> None:
+    def __init__(self, arguments: list[str], home: Path, handover: str) -> None:
         self.lines: list[str] = []
-        self.log = log
+        self.log, self.has_started = home / "logs" / "snakemake.log", False
+        self.notes: queue.SimpleQueue[str] = queue.SimpleQueue()
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
         self.process = subprocess.Popen(
             arguments,
             cwd=home,
             env={**os.environ, **ENVIRONMENT, "PYTHONIOENCODING": "utf-8"},
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",
             errors="replace",
-            pass_fds=locks,
             # If the launcher is killed, so is the work, and the folder is free at once.
             preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
         )
         self._reader = threading.Thread(target=self._collect, daemon=True)
         self._reader.start()
+        assert self.process.stdin is not None
+        with contextlib.suppress(BrokenPipeError), self.process.stdin as pipe:
+            pipe.write(handover)
 
     def _collect(self) -> None:
         assert self.process.stdout is not None
+        logged = 0
         with self.process.stdout as output:
             for line in output:
                 self.lines.append(line)
-                with contextlib.suppress(OSError):
-                    self.log.parent.mkdir(exist_ok=True)
-                    with self.log.open(
-                        "a" if len(self.lines) > 1 else "w", encoding="utf-8"
-                    ) as file:
-                        file.write(line)
+                self.has_started |= line.startswith(START_MARK)
+                if line.startswith(NOTE_MARK):
+                    self.notes.put(line.removeprefix(NOTE_MARK).strip())
+                if self.has_started:
+                    with contextlib.suppress(OSError):
+                        self.log.parent.mkdir(exist_ok=True)
+                        with self.log.open("a" if logged else "w", encoding="utf-8") as file:
+                            file.writelines(self.lines[logged:])
+                        logged = len(self.lines)
 
     def wait(self, seconds: float) -> int | None:
         """The exit status, or None if it is still running."""

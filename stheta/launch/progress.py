@@ -36,6 +36,10 @@ def follow(engine: Engine, work: Sequence[tuple[Folder, Job]], console: Console)
         bar.start()
     try:
         while (status := engine.wait(0.25 if len(waiting) < 500 else 2)) is None:
+            while not engine.notes.empty():
+                console.print(engine.notes.get())
+            if not engine.has_started:  # the flags of jobs that are to be redone are still there
+                continue
             waiting = [(f, job) for f, job in waiting if not (f.path / job.flag).exists()]
             done = 1 - sum(job.effort.seconds * _share_left(f, job) for f, job in waiting) / total
             resumed = done if resumed is None else min(resumed, done)

@@ -9,7 +9,6 @@ from pathlib import Path
 
 from rich.console import Console
 
-from stheta.ensemble import receipts
 from stheta.errors import InputError, RunError
 from stheta.launch import display
 from stheta.launch.engine import Engine, Options, command
@@ -18,10 +17,10 @@ from stheta.notation import counted, size
 from stheta.stages.execute import ERROR_MARK
 from stheta.stages.folder import Folder
 from stheta.stages.plan import STAGES, Job, up_to
-from stheta.stages.simulation import require_fit_workers
-from stheta.stages.workflow import PAPER
+from stheta.stages.workflow import PAPER, Survey, handover, require_no_errors
 from stheta.study.reading import load
 
+_OWN_LOGS = ".snakemake/log/*"
 Work = list[tuple[Folder, Job]]
 
 
@@ -44,42 +43,32 @@ def run(file_or_name: str, out: Path | None, options: Options, console: Console)
             )
         return
     _require_room(folders, home, options)
-    with contextlib.ExitStack() as locks:
-        work: Work = []
-        for folder in folders:
-            folder.take()
-            assert folder.held is not None
-            locks.enter_context(folder.held)
-            if options.scheduler:
-                require_fit_workers(options.scheduler, folder.path, console.print)
-            work += _survey(folder, options, console)
-        needs_index = (
-            is_paper and options.until == STAGES[-1] and not (home / "index.html").exists()
-        )
-        if work or options.extra or needs_index:
-            if not _work_through(work, folders, home, options, console):
-                return
-        else:
-            console.print("Nothing to do: every result is up to date.")
+    for folder in folders if not options.extra else ():  # a dry run may look on
+        folder.require_free()
+    pending = {folder: folder.pending(options.rerun) for folder in folders}
+    work = [(f, job) for f in folders for job in _wanted(f, pending[f], options)]
+    for job, reason in (item for reasons in pending.values() for item in reasons.items()):
+        if "damaged" in reason:
+            console.print(f"To be redone: {job}, as {reason}.")
+    needs_index = is_paper and options.until == STAGES[-1] and not (home / "index.html").exists()
+    if work or options.extra or needs_index:
+        afresh = options.rerun == "simulate"
+        surveys = {
+            f"{f.path.name}/" if is_paper else "": Survey(f, pending[f], afresh) for f in folders
+        }
+        if not _work_through(work, surveys, home, options, console):
+            return
+    else:
+        console.print("Nothing to do: every result is up to date.")
     for folder in folders:
         display.outcome(console, folder, options.until)
     if is_paper and options.until == STAGES[-1]:
         console.print(f"\nAll reports: {home / 'index.html'}")
+    require_no_errors(folders, options.until)
 
 
 def _wanted(folder: Folder, pending: dict[Job, str], options: Options) -> dict[Job, str]:
     return {job: pending[job] for job in up_to(folder.jobs, options.until) if job in pending}
-
-
-def _survey(folder: Folder, options: Options, console: Console) -> Work:
-    pending = folder.pending(options.rerun)
-    folder.withdraw(pending)
-    for job, reason in pending.items():
-        if "damaged" in reason:
-            console.print(f"To be redone: {job}, as {reason}.")
-        if job.ensemble and options.rerun == "simulate":
-            receipts.clear(folder.path / job.store)
-    return [(folder, job) for job in _wanted(folder, pending, options)]
 
 
 def _require_usable(options: Options) -> None:
@@ -121,37 +110,47 @@ def _require_room(folders: list[Folder], home: Path, options: Options) -> None:
 
 
 def _work_through(
-    work: Work, folders: list[Folder], home: Path, options: Options, console: Console
+    work: Work, surveys: dict[str, Survey], home: Path, options: Options, console: Console
 ) -> bool:
     """False if Snakemake was asked for something other than the work, such as a dry run."""
     start, started = time.monotonic(), time.time()
     where = "with Slurm" if options.profile == "slurm" else f"on {counted(options.cores, 'core')}"
-    console.print(f"Running {counted(len(work), 'job')} {where}.")
-    locks = [folder.held.fileno() for folder in folders if folder.held]
-    engine = Engine(
-        command(options, len(folders) > 1), home, home / "logs" / "snakemake.log", locks
-    )
+    if not options.extra:
+        console.print(f"Running {counted(len(work), 'job')} {where}.")
+    absent = [path for path in (home / ".snakemake", home, *home.parents) if not path.exists()]
+    own_logs = set(home.glob(_OWN_LOGS))
+    home.mkdir(parents=True, exist_ok=True)
+    engine = Engine(command(options, len(surveys) > 1), home, handover(surveys))
     try:
         status = follow(engine, work, console)
     except KeyboardInterrupt:
         engine.stop(gently=bool(options.profile))
         raise RunError("interrupted. The same command goes on from the finished chunks.") from None
+    finally:
+        if not engine.has_started:
+            _remove_traces([*(set(home.glob(_OWN_LOGS)) - own_logs), *absent])
     unfinished = [
         folder.path / job.log for folder, job in work if not (folder.path / job.flag).exists()
     ]
     if status:
-        raise _failure(
-            engine,
-            [log for log in unfinished if log.exists() and log.stat().st_mtime >= started],
-            home,
-        )
+        logs = [log for log in unfinished if log.exists() and log.stat().st_mtime >= started]
+        raise _failure(engine, logs, home)
     if unfinished and not options.extra:
         raise RunError("the package changed during the run. Run the same command again.")
-    if unfinished or (options.extra and not work):
+    if unfinished or not engine.has_started:
         console.print("".join(engine.lines))
     else:
         console.print(f"Finished in {duration(time.monotonic() - start)}.")
-    return not unfinished
+    return not unfinished and (engine.has_started or not work)
+
+
+def _remove_traces(created: list[Path]) -> None:
+    """Snakemake needs a folder to start in, and makes its own there, even for a dry run."""
+    for path in created:
+        if path.name == ".snakemake":
+            shutil.rmtree(path, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            path.rmdir() if path.is_dir() else path.unlink()
 
 
 def _failure(engine: Engine, logs: list[Path], home: Path) -> Exception:
@@ -162,7 +161,7 @@ def _failure(engine: Engine, logs: list[Path], home: Path) -> Exception:
         return RunError("\n".join(causes[:5]))
     if engine.process.returncode == 2:
         return InputError(f"Snakemake refused the arguments after '--'. {engine.lines[-1].strip()}")
-    if shutil.disk_usage(home).free < 2**20:
+    if home.exists() and shutil.disk_usage(home).free < 2**20:
         return RunError("the disk is full. Free some space and run the same command again.")
     if engine.process.returncode < 0:
         return RunError(
@@ -170,4 +169,4 @@ def _failure(engine: Engine, logs: list[Path], home: Path) -> Exception:
             "the finished chunks; fewer --cores take less memory."
         )
     ending = [line for line in engine.lines if not re.match(r"Traceback|\s+File |\s*$", line)][-12:]
-    return RunError(f"Snakemake stopped. The end of {engine.log}:\n{''.join(ending).rstrip()}")
+    return RunError(f"Snakemake stopped. Its last words:\n{''.join(ending).rstrip()}")

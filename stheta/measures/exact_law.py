@@ -29,7 +29,9 @@ class ExactLaw:
 
     def __init__(self, potential: Potential) -> None:
         self.scalar, self.interval, self._potential = (
-            potential.scalar, potential.interval, potential
+            potential.scalar,
+            potential.interval,
+            potential,
         )
         for _ in range(_MAX_HALVINGS):
             if not (coarse := self._coarse_cells()).any():
@@ -109,7 +111,7 @@ class ExactLaw:
         if abs(end) == FAR and not masses[0] < 1e-9 * total:
             raise LawError(f"the density's tail is too heavy to resolve: it goes on past {FAR:g}")
         if not np.ptp(masses) < 1e-6 * total:
-            raise LawError(f"the density next to x = {end:.6g} is beyond double precision")
+            raise LawError(f"the density next to {end:.6g} is beyond double precision")
         return 0.0 if abs(end) == FAR else float(masses[0])
 
     def _coarse_cells(self) -> np.ndarray:
@@ -163,9 +165,10 @@ def find_exact_law(scalar: Scalar, x0: float | None) -> ExactLaw:
             return found
         if not any(isinstance(outcome(k), ExactLaw) for k in range(len(intervals))):
             raise found
-        raise type(found)(
-            f"paths from x0 = {x0:g} are not known to reach the stationary density: {found}"
+        found.args = (
+            f"paths from x0 = {x0:g} are not known to reach the stationary density: {found}",
         )
+        raise found
     outcomes = list(dict.fromkeys(map(outcome, range(len(intervals)))))
     laws = [each for each in outcomes if isinstance(each, ExactLaw)]
     if not laws:

@@ -47,7 +47,9 @@ class Potential:
         self.mesh, self.rises = mesh, integrals(self.slope, mesh[:-1], mesh[1:])
         if not np.isfinite(self.rises).all():
             place = mesh[np.isfinite(self.rises).argmin()]
-            raise LawError(f"a coefficient is infinite or undefined near x = {place:.6g}")
+            raise LawError(
+                f"a coefficient is infinite or undefined near {self.scalar.name} = {place:.6g}"
+            )
         log_scale = np.log(np.gradient(mesh)) - np.log(self.scalar.variance(mesh))
         start = int(np.searchsorted(mesh, self.peak))
         for _ in range(40):  # each pass gains 16 digits on the peak
@@ -88,11 +90,12 @@ class Potential:
         if end != 0 and not (1e-250 < variance[0] < 1e250 and abs(self.slope(x[0])) < 1e200):
             is_empty = log_mass[0] - log_distance[0] < NEGLIGIBLE  # where floats end, not the model
             return End(Fate.CONFINED) if is_empty and barrier > -5 else End(Fate.LOST, escape)
+        place = f"{self.scalar.name} = {end:.6g}"
         is_silent = variance[0] < 0.9 * variance[1]
         is_pushed = abs(push[0]) > 0.5 * abs(push[1]) > 0
         if is_silent and is_pushed and push[0] < 0 and self.scalar.is_defined(2 * end - x[2]):
-            return End(Fate.PASSED, f"paths pass x = {end:.6g} for good")
-        reason = f"mass piles up at x = {end:.6g}"
+            return End(Fate.PASSED, f"paths pass {place} for good")
+        reason = f"mass piles up at {place}"
         if piles_up and is_silent and not is_pushed:
             return End(Fate.COLLAPSE if attracts else Fate.DILUTED, reason)
         # A path that touches the end is sent back at once if Φ falls there like a logarithm.
@@ -101,7 +104,7 @@ class Potential:
         if repels or not attracts:
             return _unless(piles_up, reason)
         what = "the noise vanishes" if is_silent else "a coefficient is infinite or undefined"
-        return End(Fate.LOST, f"paths reach x = {end:.6g}, where {what}, and nothing turns them")
+        return End(Fate.LOST, f"paths reach {place}, where {what}, and nothing turns them")
 
 
 def _unless(piles_up: bool, reason: str) -> End:

@@ -30,6 +30,7 @@ def as_function(sde: SDE, expression: sympy.Expr) -> Function:
 
 class Scalar:
     def __init__(self, sde: SDE) -> None:
+        self.name = sde.state[0]
         self.drift = as_function(sde, stable(sde.b[0]))
         self.drift_slope = as_function(sde, sde.jacobian.get((0, 0), sympy.S.Zero))
         self._noises = [as_function(sde, stable(entry)) for entry in sde.g[0]]

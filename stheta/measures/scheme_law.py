@@ -131,7 +131,7 @@ class SchemeLaw:
         return float(low), float(high)
 
     def _why_not_one_to_one(self, cell: np.ndarray) -> str:
-        place = f"x = {round(cell.mean(), 9) + 0.0:.6g}"
+        place = f"{self.scalar.name} = {round(cell.mean(), 9) + 0.0:.6g}"
         if not all(map(self.scalar.is_defined, cell)):
             return f"a coefficient is infinite or undefined at {place}"
         if np.diff(self._implicit(cell)) > 0 and (self._implicit_slope(cell) > 0).all():

@@ -67,7 +67,7 @@ def _mend_sum(node: sympy.Expr, pole: sympy.Expr, related: list[sympy.Expr]) -> 
     """Poles that cancel between terms, as in y/tanh(x) - y/x."""
     singular = [t for t in related if any(p.free_symbols & pole.free_symbols for p in mended(t)[1])]
     for u in _inner_variables(pole, singular) if len(singular) > 1 else ():
-        by_cofactor = defaultdict(dict)  # type: ignore[var-annotated]
+        by_cofactor: dict[sympy.Expr, dict[sympy.Expr, sympy.Expr]] = defaultdict(dict)
         for term in singular:
             own, others = _split(term, u)
             number, cofactor = others.as_independent(*term.free_symbols, as_Add=False)
@@ -125,7 +125,8 @@ def _patched(operation: Any, members: list[sympy.Expr], u: sympy.Expr) -> Mended
 @lru_cache(maxsize=4096)
 def _expansions(function: sympy.Expr) -> list[tuple[Any, Any, list[Any]] | None]:
     """A centre, a radius and a series for each zero of a denominator; None for a true pole."""
-    hints, zeros = landmarks(function, _U), []
+    hints = landmarks(function, _U)
+    zeros: list[Any] = []
     for denominator in _ordered(_denominators(function.atoms(sympy.Pow))):
         for zero in real_zeros(denominator, _U, hints, _MOST_ZEROS):
             if all(abs(zero - other) > _SPACING for other in zeros):

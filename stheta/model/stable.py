@@ -7,6 +7,7 @@ import sympy
 from stheta.model.nodes import rebuilt
 from stheta.model.overflow import without_overflow
 from stheta.model.removable import mended
+from stheta.model.zeros import affine_slopes
 
 
 def stable(expression: sympy.Expr) -> sympy.Expr:
@@ -22,6 +23,8 @@ def poles(expression: sympy.Expr) -> list[sympy.Expr]:
 @lru_cache(maxsize=2**16)
 def _with_signs(node: sympy.Expr) -> sympy.Expr:
     node = rebuilt(node, [_with_signs(part) for part in node.args])
+    if isinstance(node, sympy.sign):
+        return _standard_sign(*node.args)
     if not node.is_Mul:
         return node
     powers = [factor.as_base_exp() for factor in node.args]
@@ -31,5 +34,15 @@ def _with_signs(node: sympy.Expr) -> sympy.Expr:
             if shape in (own, -own) and inner + outer >= 0:
                 ratio = number / unit * (1 if shape == own else -1)
                 rest = node / base**inner * (ratio * size) ** inner
-                return rest * sympy.sign(size.args[0]) ** (inner % 2)
+                return rest * _standard_sign(*size.args) ** (inner % 2)
     return node
+
+
+def _standard_sign(argument: sympy.Expr) -> sympy.Expr:
+    """One spelling for each jump: on it, sign(x - y) and sign(2y - 2x) must stay opposite."""
+    if slopes := affine_slopes(argument):
+        factor = next(iter(slopes.values()))
+        terms = (term / factor for term in sympy.Add.make_args(argument))
+        return sympy.sign(factor) * sympy.sign(sympy.Add(*terms))
+    shape = argument.as_content_primitive()[1]
+    return -sympy.sign(-shape) if shape.could_extract_minus_sign() else sympy.sign(shape)

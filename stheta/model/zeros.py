@@ -16,7 +16,7 @@ MP = mpmath.mp.clone()  # our own context: the global precision is shared betwee
 MP.dps = 800  # a series is read off 18 points that are 1e-30 apart, after a 0/0 has cancelled
 ZERO = MP.mpf(10) ** -700
 _LARGEST_ARGUMENT = 1e50  # the sine or the exponential of far more would never finish
-_RENAMED = {"Abs": abs, "Pow": operator.pow, "Max": max, "Min": min}
+_RENAMED: dict[str, Any] = {"Abs": abs, "Pow": operator.pow, "Max": max, "Min": min}
 _SCAN = np.geomspace(1e-8, 1e8, 1500)
 
 

@@ -50,17 +50,22 @@ def place(row: dict[str, Any]) -> str:
 
 
 def average_sentence(average: dict[str, Any]) -> str:
-    numbers = [average[key] for key in ("value", "low", "high")]
-    numbers = [math.nan if number is None else number for number in numbers]
+    value, low, high, exact = (
+        math.nan if average[key] is None else average[key]
+        for key in ("value", "low", "high", "exact")
+    )
     warning = f" Warning: {average['warning']}." if average["warning"] else ""
-    if not math.isfinite(numbers[0]):
-        return f"{average['name']}: its stationary mean has no value.{warning}"
     scope = "for the equation itself"
     if average["h"]:
         scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
-    return (
-        f"{average['name']}: its stationary mean is {notation.interval(*numbers)} {scope}.{warning}"
-    )
+    sentence = f"its stationary mean is {notation.interval(value, low, high)} {scope}."
+    if math.isfinite(exact):
+        sentence += f" By quadrature it is {exact:.8g}."
+    if not math.isfinite(value):
+        sentence = "the paths give no stationary mean."
+        if math.isfinite(exact):
+            sentence = f"its stationary mean is {exact:.8g} by quadrature; the paths give none."
+    return f"{average['name']}: {sentence}{warning}"
 
 
 def _constants(constants: dict[str, float]) -> str:

@@ -44,6 +44,8 @@ def emit_probe(sde: SDE, simd: Simd, point: Any, result: Any, work: Any, _: Any)
     slopes = sde.jacobian
     if jumps:
         symbols = [*sde.symbols, *unknowns.values()]
-        slopes = {(i, j): e for i, row in enumerate(rows) for j, e in gradient(row, symbols).items()}
+        slopes = {
+            (i, j): e for i, row in enumerate(rows) for j, e in gradient(row, symbols).items()
+        }
     linear.store_jacobian(at, slopes, size, simd.lanes(1), work)
     return WORD(0)

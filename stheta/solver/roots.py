@@ -44,7 +44,10 @@ def jump_tolerance(problem: Problem, row: int) -> float:
 def residual_norm(problem: Problem) -> float:
     """Probe the problem's point. The norm is 0 once converged, and inf where undefined."""
     known, point, answers, residual = (
-        problem.known, problem.point, problem.answers, problem.residual
+        problem.known,
+        problem.point,
+        problem.answers,
+        problem.residual,
     )
     n, size = len(known), len(residual)
     call_routine(problem.probe, (point, answers, problem.jacobian), (0, 0, 0), 0)

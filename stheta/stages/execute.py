@@ -5,69 +5,63 @@ import errno
 import json
 import math
 import sys
-import threading
 import time
 import traceback
 from collections import defaultdict
-from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from stheta import files
-from stheta.errors import RunError, StoreError
-from stheta.stages.folder import Folder
+from stheta.errors import InputError, RunError, StoreError
+from stheta.stages.folder import Folder, Shortfall
 from stheta.stages.plan import Job
 from stheta.study.settings import store_name
 
 ERROR_MARK = "stheta error: "
-Outputs = dict[str, bytes]
-
-_SOLVER = ("stheta.ensemble.store", "stheta.solver.kernel", "scipy.linalg", "dask.threaded")
-_LIBRARIES = {
-    "check": ("stheta.theory.assumptions",),
-    "simulate": _SOLVER,
-    "reference": _SOLVER,
-    "reduce": ("stheta.ensemble.store", "scipy.linalg"),
-    "reduce distances": ("ot", "stheta.measures.line"),
-    "reduce mixing": ("ot", "stheta.measures.line"),
-    "verdicts": ("stheta.stages.verdicts",),
-    "figures": ("stheta.report.figures.catalogue",),
-    "report": ("stheta.report.page",),
-}
-_importing = threading.Lock()
+Done = tuple[dict[str, bytes], Shortfall]  # the files by their paths, and what is missing
 
 
 def execute(folder: Folder, job: Job, threads: int = 1, scheduler: str | None = None) -> None:
     """Do the job and record it; or leave a one-line reason in its log and on standard error."""
-    log = folder.path / job.log
-
-    def say(line: str) -> None:
-        with contextlib.suppress(OSError):
-            log.parent.mkdir(parents=True, exist_ok=True)
-            with log.open("a", encoding="utf-8") as file:
-                print(line, file=file)
-
     start = time.monotonic()
     with contextlib.suppress(OSError):
-        log.unlink()
-    say(str(job))
+        (folder.path / job.log).unlink()
+    _log(folder, job, str(job))
     try:
         # A cluster job can outlive the run that submitted it.
         lock = files.lock(folder.path / "records" / job.rule / f"{job.name}.lock", wait=True)
         with lock or contextlib.nullcontext():
-            folder.forget(job)
-            folder.complete(job, _work(folder, job, threads, scheduler, say))
+            folder.begin(job)
+            folder.complete(job, *_work(folder, job, threads, scheduler))
     except Exception as error:
-        say(traceback.format_exc())
-        message = f"{ERROR_MARK}{job}: {explain(error, str(log.resolve()))}"
-        say(message)
-        print(f"{message}\n", end="", file=sys.stderr, flush=True)
-        raise
-    say(f"done in {time.monotonic() - start:.2f} s")
+        _log(folder, job, traceback.format_exc())
+        record_failure(folder, job, error, can_go_on=not isinstance(error, OSError | StoreError))
+    else:
+        _log(folder, job, f"done in {time.monotonic() - start:.2f} s")
+
+
+def _log(folder: Folder, job: Job, line: str) -> None:
+    with contextlib.suppress(OSError):
+        (folder.path / job.log).parent.mkdir(parents=True, exist_ok=True)
+        with (folder.path / job.log).open("a", encoding="utf-8") as file:
+            print(line, file=file)
+
+
+def record_failure(folder: Folder, job: Job, error: Exception, can_go_on: bool) -> None:
+    """An analysis loses only its own results, and the run goes on. Other failures stop it."""
+    message = f"{job}: {explain(error, job.log)}"
+    if can_go_on and job.rule in ("check", "reduce", "figures"):
+        _log(folder, job, message)
+        folder.complete(job, {}, Shortfall(errors=[message]))
+        return
+    _log(folder, job, ERROR_MARK + message)
+    print(f"{ERROR_MARK}{message}\n", end="", file=sys.stderr, flush=True)
+    raise error
 
 
 def explain(error: BaseException, log: str = "") -> str:
-    if isinstance(error, RunError | StoreError):
+    if isinstance(error, InputError | RunError | StoreError):
         return str(error)
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return (
@@ -81,26 +75,15 @@ def explain(error: BaseException, log: str = "") -> str:
     return f"unexpected {type(error).__name__}: {' '.join(str(error).split())}. Details: {log}"
 
 
-def _work(
-    folder: Folder, job: Job, threads: int, scheduler: str | None, say: Callable[[str], None]
-) -> Outputs:
-    _import_libraries(job, scheduler)
+def _work(folder: Folder, job: Job, threads: int, scheduler: str | None) -> Done:
     if job.ensemble:
         from stheta.stages.simulation import fill_store
 
+        say = partial(_log, folder, job)
         fill_store(folder.path / job.store, job.ensemble, threads, scheduler, say)
-        return {}
+        return {}, Shortfall()
     stages = {"check": _check, "reduce": _reduce, "verdicts": _verdicts, "figures": _figures}
     return stages.get(job.rule, _report)(folder, job)
-
-
-def _import_libraries(job: Job, scheduler: str | None) -> None:
-    """Jobs share a process, and threads that import a package together can see it half made."""
-    names = [*_LIBRARIES.get(job.rule, ()), *_LIBRARIES.get(f"{job.rule} {job.name}", ())]
-    names += [f"stheta.stages.reductions.{job.name}"] if job.rule == "reduce" else []
-    with _importing:
-        for name in names + ["distributed"] * bool(scheduler):
-            import_module(name)
 
 
 def _encoded(value: Any) -> bytes:
@@ -121,18 +104,24 @@ def strict_json(value: Any) -> str:
 
 
 def _reduced(folder: Folder, job: Job) -> Any:
+    """Empty for a job that failed."""
     if damage := folder.damage(job):
-        raise RunError(f"{damage}. Run the study again to make it anew.")
-    return files.read_json(folder.path / "reduced" / f"{job.name}.json")
+        raise StoreError(f"{damage}. Run the study again to make it anew.")
+    return files.read_json(folder.path / "reduced" / f"{job.name}.json") or {}
 
 
-def _check(folder: Folder, job: Job) -> Outputs:
-    from stheta.theory.assumptions import check_assumptions
+def _check(folder: Folder, job: Job) -> Done:
+    from stheta.theory.assumptions import DEFAULT_SECONDS, check_assumptions
 
-    return {"reduced/check.json": _encoded(check_assumptions(folder.study.sde))}
+    is_second_try = folder.shortfall(job).out_of_time
+    check = check_assumptions(
+        folder.study.sde, seconds=DEFAULT_SECONDS * (5 if is_second_try else 1)
+    )
+    shortfall = Shortfall(out_of_time=check["out_of_time"] and not is_second_try)
+    return {"reduced/check.json": _encoded(check)}, shortfall
 
 
-def _reduce(folder: Folder, job: Job) -> Outputs:
+def _reduce(folder: Folder, job: Job) -> Done:
     import numpy as np
 
     from stheta.ensemble import store
@@ -147,40 +136,52 @@ def _reduce(folder: Folder, job: Job) -> Outputs:
     )
     with np.errstate(all="ignore"):  # failed paths are NaN by design, and are counted
         tables = import_module(f"stheta.stages.reductions.{job.name}").reduce(folder.study, source)
-    return {f"reduced/{job.name}.json": _encoded(tables)}
+    return {f"reduced/{job.name}.json": _encoded(tables)}, Shortfall()
 
 
-def _verdicts(folder: Folder, job: Job) -> Outputs:
+def _verdicts(folder: Folder, job: Job) -> Done:
     from stheta.report.tables import table_files
     from stheta.stages.verdicts import conclude
+    from stheta.theory.assumptions import UNCHECKED
 
     check, *reductions = (_reduced(folder, need) for need in job.needs)
     tables: dict[str, list[Any]] = defaultdict(list)
     for reduction in reductions:
         for name, rows in reduction.items():
             tables[name] += rows
-    summary = conclude(folder.study, check, tables)
-    return {
+    summary = {
+        **conclude(folder.study, check or UNCHECKED, tables),
+        "errors": folder.errors(job.needs),
+    }
+    outputs = {
         **table_files(tables, folder.study.name),
         "summary.json": strict_json(summary).encode(),
         "reduced/verdicts.json": _encoded({"summary": summary, "tables": tables}),
     }
+    return outputs, Shortfall()
 
 
-def _figures(folder: Folder, job: Job) -> Outputs:
+def _figures(folder: Folder, job: Job) -> Done:
     from stheta.report.figures.catalogue import draw_all
     from stheta.report.results import Results
 
-    images, captions = draw_all(Results(folder.study, **_reduced(folder, job.needs[0])))
-    return {**images, "reduced/figures.json": _encoded(captions)}
+    results, errors = Results(folder.study, **_reduced(folder, job.needs[0])), []
+
+    def on_error(name: str, error: Exception) -> None:
+        _log(folder, job, traceback.format_exc())
+        if not results.summary["errors"]:  # else it lacks the tables of a failure already named
+            errors.append(f"figure {name}: {explain(error, job.log)}")
+
+    images, captions = draw_all(results, on_error)
+    return {**images, "reduced/figures.json": _encoded(captions)}, Shortfall(errors)
 
 
-def _report(folder: Folder, job: Job) -> Outputs:
+def _report(folder: Folder, job: Job) -> Done:
     from stheta.report.page import report_page
     from stheta.report.results import Results
 
     concluded, captions = (_reduced(folder, need) for need in job.needs)
+    concluded["summary"]["errors"] += folder.errors(job.needs)
     images = {name: (folder.path / "figures" / f"{name}.png").read_bytes() for name in captions}
-    return {
-        "report.html": report_page(Results(folder.study, **concluded), captions, images).encode()
-    }
+    page = report_page(Results(folder.study, **concluded), captions, images)
+    return {"report.html": page.encode()}, Shortfall()

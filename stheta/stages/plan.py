@@ -72,7 +72,7 @@ def plan(study: Study) -> list[Job]:
         "laws": (study.sde.n == 1, [fingerprint(study.sde), grid, study.powers], []),
         "contraction": (len(study.starts) > 1, None, cells),
         "mixing": (True, [study.powers, source_digest("theory/bounds.py")], cells),
-        "observables": (bool(observables), observables, cells),
+        "observables": (bool(observables), observables, cells + references),
         "densities": (True, [study.density_times, study.compare_at], cells),
     }
     reductions = [
@@ -81,7 +81,7 @@ def plan(study: Study) -> list[Job]:
         if applies
     ]
     description = [study.name, study.sde.to_dict(), study.observables, stheta.__version__]
-    verdict_code = ("theory", "stages/verdicts.py", "report/tables.py")
+    verdict_code = ("theory", "stages/verdicts.py", "stages/headline.py", "report/tables.py")
     verdicts = job("verdicts", "verdicts", description, verdict_code, [check, *reductions])
     figure_code = ("report/figures", "report/results.py", "report/wording.py")
     figures = job("figures", "figures", None, figure_code, [verdicts])

@@ -29,6 +29,8 @@ def fill_store(
     else:
         import dask.threaded
 
+        import stheta.solver.kernel  # noqa: F401  (here, before the threads that need it start)
+
         graph = {("chunk", i): (lambda i=i: _fill_chunk(i, path, ensemble),) for i in missing}
         dask.threaded.get(graph, list(graph), num_workers=threads)
     for index in missing:

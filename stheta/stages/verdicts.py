@@ -11,33 +11,48 @@ import stheta
 from stheta import notation
 from stheta.ensemble.schema import versions
 from stheta.measures.estimate import squared_length
-from stheta.solver.limits import STATUS_NAMES
+from stheta.measures.folds import Fold, find_fold
+from stheta.measures.stationarity import Finding
+from stheta.stages import headline
 from stheta.stages.reductions.common import Row, Tables
 from stheta.study.settings import Study, coordinates
 from stheta.theory import rate, verdicts
-from stheta.theory.bounds import Guarantee, implicit_map, several_roots_warning
+from stheta.theory.bounds import Guarantee, implicit_map
 from stheta.theory.verdicts import Circumstances, Verdict
 
 _CELL = ("theta", "h", "x0")
-_UNSETTLED = ("still moving", "starts disagree")
 
 
-def theory_of(study: Study, check: dict[str, Any]) -> dict[str, Any]:
-    """The check, with what follows from it for this study's grid."""
-    guarantee = Guarantee.from_check(check)
-    warnings = [several_roots_warning(check, study.thetas[-1], study.steps[0])]
+def theory_of(
+    study: Study, check: dict[str, Any], folds: list[Row] | None = None
+) -> dict[str, Any]:
+    """The check, with what follows from it for this study's grid.
+
+    Before a run has found its `folds`, they are sought between the starts and the unit cube.
+    """
+    guarantee, notes, warnings = Guarantee.from_check(check), [], []
+    theta, h = study.thetas[-1], study.steps[0]
+    if folds is None:
+        corners = np.outer([1, -1], np.ones(study.sde.n))
+        fold = find_fold(study.sde, theta * h, np.vstack([study.starts, corners]))
+        folds = [{"theta": theta, "h": h, **fold._asdict()}] if fold else []
+    if folds:
+        row = max(folds, key=lambda row: row["theta"] * row["h"])
+        warnings.append(
+            headline.about_fold(row["theta"], row["h"], Fold(row["rate"], row["point"]))
+        )
     if why := guarantee.why_outside(study.thetas[0], study.steps[0]):
         whole = guarantee.why_outside(study.thetas[-1], study.steps[-1])
-        warnings.append(
+        notes.append(
             f"{'The study' if whole else 'Part of the grid'} is outside the theory: {whole or why}."
         )
     if check["out_of_time"]:
-        warnings.append("The check ran out of time, so it may have proved less than it could.")
-    return {
-        **check,
-        "theory": [guarantee.for_theta(theta) for theta in study.thetas],
-        "warnings": [warning for warning in warnings if warning],
-    }
+        warnings.append(
+            "The check ran out of time, so it may have proved less than it could. A second run "
+            "gives it five times as long, and `stheta check --seconds` any time."
+        )
+    rates = [guarantee.for_theta(theta) for theta in study.thetas]
+    return {**check, "theory": rates, "warnings": warnings, "notes": notes}
 
 
 def description(study: Study) -> dict[str, Any]:
@@ -63,49 +78,34 @@ def description(study: Study) -> dict[str, Any]:
 def conclude(study: Study, check: dict[str, Any], tables: Tables) -> dict[str, Any]:
     """Add the bounds and the verdicts to `tables`, and return the summary."""
     judge = _Judge(study, Guarantee.from_check(check), tables)
-    judge.doubt_unsettled_averages()
     checks = [*judge.moment_bounds(), *judge.contractions(), *judge.mixing(), *judge.rates()]
     tables["verdicts"] = checks
-    theory = theory_of(study, check)
+    theory = theory_of(study, check, tables.get("folds", []))
+    means, settling = tables.get("observables", []), tables.get("stationarity", [])
+    averages = headline.averages(study, means)
+    notes = [*theory["notes"], *headline.about_settling(settling, Finding.UNCONFINED)]
+    if refusals := tables.get("law_refusals"):
+        notes.append(
+            f"The true W_p is not given in {len(refusals)} of {len(study.cells())} cells; in the "
+            f"first, {refusals[0]['reason']}."
+        )
     return {
         "study": study.name,
         "stheta": stheta.__version__,
         "checks": checks,
-        "averages": _headline_averages(study, tables),
+        "averages": averages,
         **theory,
-        "warnings": [*theory["warnings"], *_run_warnings(study, tables)],
+        "warnings": [
+            *theory["warnings"],
+            *headline.about_failures(study, tables.get("failures", [])),
+            *headline.about_settling(settling, Finding.COLLAPSING),
+            *headline.about_settling(settling, Finding.MOVING, Finding.DISAGREEING),
+            *headline.passed_over(averages, means),
+        ],
+        "notes": notes,
         "settings": description(study),
         "versions": versions(),
     }
-
-
-def _headline_averages(study: Study, tables: Tables) -> list[Row]:
-    """For each observable its row of smallest h, at the featured theta and the first start."""
-    place = (study.featured_theta(), notation.point(study.starts[0]))
-    rows = _grouped(tables.get("observables", []), "theta", "x0")[place]
-    return [min(group, key=lambda row: row["h"]) for group in _grouped(rows, "name").values()]
-
-
-def _run_warnings(study: Study, tables: Tables) -> Iterator[str]:
-    failures = tables["failures"]
-    if causes := [
-        f"{count:,} {name}"
-        for name in STATUS_NAMES[1:]
-        if (count := sum(r[name] for r in failures))
-    ]:
-        affected = sum(row["ok"] < study.paths for row in failures)
-        yield (
-            f"Paths failed in {affected} of {len(failures)} ensembles ({', '.join(causes)}). "
-            "Measurements there describe the surviving paths only."
-        )
-    rows = tables["stationarity"]
-    if moving := [row for row in rows if row["finding"] in _UNSETTLED]:
-        yield f"In {len(moving)} of {len(rows)} cells: {verdicts.unsettled_reason(moving)}"
-    if refusals := tables.get("law_refusals"):
-        yield (
-            f"The true W_p is not given in {len(refusals)} of {len(rows)} cells; in the first, "
-            f"{refusals[0]['reason']}."
-        )
 
 
 def _grouped(rows: list[Row], *keys: str) -> dict[tuple, list[Row]]:
@@ -119,8 +119,8 @@ class _Judge:
     def __init__(self, study: Study, guarantee: Guarantee, tables: Tables) -> None:
         self.study, self.guarantee, self.tables = study, guarantee, tables
         self.starts = {notation.point(x0): x0 for x0 in study.starts}
-        self.failures = _grouped(tables["failures"], *_CELL)
-        self.stationarity = _grouped(tables["stationarity"], *_CELL)
+        self.failures = _grouped(tables.get("failures", []), *_CELL)
+        self.stationarity = _grouped(tables.get("stationarity", []), *_CELL)
 
     def _rows(self, table: str, *keys: str) -> dict[tuple, list[Row]]:
         return _grouped(self.tables.get(table, []), *keys)
@@ -129,27 +129,21 @@ class _Judge:
         return implicit_map(self.study.sde, theta, h, np.array(self.starts[start]))
 
     def _given(self, cells: list[tuple], *references: tuple) -> Circumstances:
+        """The first cell has the coarsest step."""
+        outside = self.guarantee.why_outside(*cells[0][:2])
+        if not self.failures:
+            unknown = "The moments analysis failed, so it is not known whether any path did."
+            return Circumstances(self.guarantee, outside, 0, unknown, "")
         failed = sum(
             self.study.paths - self.failures[each][0]["ok"] for each in (*cells, *references)
         )
         unsettled = verdicts.unsettled_reason([self.stationarity[cell][0] for cell in cells])
-        return Circumstances(
-            self.guarantee, self.guarantee.why_outside(*cells[0][:2]), failed, unsettled
-        )
+        return Circumstances(self.guarantee, outside, failed, "", unsettled)
 
     def _guaranteed(self, fit: Row, factor: float) -> None:
         outside = self.guarantee.why_outside(fit["theta"], fit["h"])
         fit["guaranteed"] = math.nan if outside else factor * self.guarantee.rho_tilde(fit["theta"])
         fit["ratio"] = fit["rate"] / fit["guaranteed"]
-
-    def doubt_unsettled_averages(self) -> None:
-        """An observable's own series can look settled while the law is not."""
-        for row in self.tables.get("observables", []):
-            steps = [row["h"]] if row["h"] else self.study.steps[-3:]
-            cells = [self.stationarity[row["theta"], h, row["x0"]][0] for h in steps]
-            if any(cell["finding"] in _UNSETTLED for cell in cells):
-                doubts = (row["warning"], "the law has not forgotten x0")
-                row["warning"] = "; ".join(filter(None, doubts))
 
     def moment_bounds(self) -> Iterator[Row]:
         for cell, rows in self._rows("second_moments", *_CELL).items():
@@ -188,18 +182,23 @@ class _Judge:
             )
 
     def rates(self) -> Iterator[Row]:
-        study = self.study
-        for (theta, x0, p), rows in self._rows("rates", "theta", "x0", "p").items():
+        for (_, _, p), rows in self._rows("rates", "theta", "x0", "p").items():
             fits = {row["estimator"]: row for row in rows}
-            references = (
-                [tuple(coordinates(study.reference(self.starts[x0])).values())]
-                if study.reference_step
-                else []
-            )
-            # The fits use the finest steps, so trouble in coarser cells does not touch the verdict.
-            given = self._given([(theta, h, x0) for h in study.steps[-3:]], *references)
+            # The lower bound is fitted from the coarsest steps on; trouble there costs only itself.
+            if "dual" in fits and self._given_fits([fits["dual"]]).obstacle("", True):
+                del fits["dual"]
+            given = self._given_fits([fits[name] for name in ("law", "coupling") if name in fits])
             check = _check("rate", rows[0], rate.rate(fits, p, given))
             yield {**check, "sharpness": rate.sharpness(fits, p)}
+
+    def _given_fits(self, fits: list[Row]) -> Circumstances:
+        """In the cells that the fits used; with no fit, in the three that one would use."""
+        study, theta, x0 = self.study, fits[0]["theta"], fits[0]["x0"]
+        used = [h for h in study.steps if any(f["h_min"] <= h <= f["h_max"] for f in fits)]
+        cells = [(theta, h, x0) for h in used or study.steps[-3:]]
+        if not study.reference_step:  # the law alone, which no path enters
+            return self._given(cells)._replace(failed=0, unknown="", unsettled="")
+        return self._given(cells, tuple(coordinates(study.reference(self.starts[x0])).values()))
 
 
 def _check(name: str, row: Row, verdict: Verdict) -> Row:

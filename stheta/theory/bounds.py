@@ -77,20 +77,3 @@ def _rate(constant: float, theta: float) -> float:
     if theta <= 0.5 or math.isnan(constant):
         return math.nan
     return min(constant / 2, (2 * theta - 1) / (2 * theta**2))
-
-
-def several_roots_warning(check: dict[str, Any], theta: float, h: float) -> str | None:
-    """G is one-to-one while θh times the drift's one-sided Lipschitz constant is below 1."""
-    expansion = check["one_sided_lipschitz"]
-    if theta * h * expansion < 1 - 1e-9:
-        return None
-    remedy = (
-        f"It has one for theta·h < {1 / expansion:.3g}."
-        if expansion < 1e9
-        else "No step rules that out."
-    )
-    return (
-        f"At theta = {theta:g} and h = {h:g} the implicit equation may have several roots, or "
-        "none; the solver takes the one that Newton's method reaches from the last state. "
-        f"{remedy}"
-    )

@@ -55,13 +55,16 @@ def rate(rates: dict[str, Row], p: float, given: Circumstances) -> Verdict:
     if any(fits[name]["low"] >= enough for name in ("law", "coupling") if name in fits):
         remark = {"sharp": " The rate is sharp.", "not sharp": " It is not sharp over these steps."}
         return given.verdict(CONSISTENT, against + remark.get(sharpness(rates, p), ""))
-    if "coupling" in fits and not fits["coupling"]["saturation"] < _SATURATED:
+    saturation = fits.get("law", {}).get("law_saturation", 0)
+    if not (fits["coupling"]["saturation"] if "coupling" in fits else saturation) < _SATURATED:
         reason = "Even the finest step's error is as wide as the law itself. Use smaller steps."
         return given.verdict(INCONCLUSIVE, f"{against} {reason}")
-    if slow and "coupling" in fits:
+    if "law" in slow or (slow and "coupling" in fits):
         return given.verdict(
             VIOLATED, f"{against} {_NAMES[slow[0]].capitalize()} falls more slowly."
         )
+    if set(fits) == {"law"}:
+        return given.verdict(INCONCLUSIVE, f"{against} Its error decides nothing. Add other steps.")
     if fits:
         reason = "A slow or uncertain upper bound decides nothing. Use more paths or smaller steps."
         return given.verdict(INCONCLUSIVE, f"{against} {reason}")

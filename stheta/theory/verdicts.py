@@ -10,6 +10,7 @@ Row = dict[str, Any]
 
 CONSISTENT, VIOLATED = "consistent", "violated"
 INCONCLUSIVE, OUTSIDE = "inconclusive", "outside-theory"
+UNSETTLED = ("still moving", "starts disagree")
 
 
 class Verdict(NamedTuple):
@@ -23,17 +24,18 @@ class Circumstances(NamedTuple):
     guarantee: Guarantee
     outside: str
     failed: int
+    unknown: str  # why failures and stationarity are not known
     unsettled: str  # why the horizon's law may not be the stationary one
 
     def obstacle(self, measured: str, needs_stationarity: bool) -> Verdict | None:
         failures = f"{counted(self.failed, 'path')} failed" if self.failed else ""
         if self.outside:
-            found = [text for text in (measured, f"{failures}." if failures else "") if text]
-            return Verdict(
-                OUTSIDE, " ".join([f"The theory does not apply: {self.outside}.", *found])
-            )
+            found = f"{failures}." if failures else measured
+            return Verdict(OUTSIDE, f"The theory does not apply: {self.outside}. {found}".strip())
+        if self.unknown:
+            return Verdict(INCONCLUSIVE, self.unknown)
         if failures:
-            return Verdict(INCONCLUSIVE, f"{failures}. See failures.csv, and try a smaller h.")
+            return Verdict(INCONCLUSIVE, f"{failures}. See failures.csv, and the warning on them.")
         if needs_stationarity and self.unsettled:
             return Verdict(INCONCLUSIVE, self.unsettled)
         return None
@@ -49,11 +51,20 @@ def unsettled_reason(rows: list[Row]) -> str:
     findings = {row["finding"] for row in rows} - {"stationary"}
     if not findings:
         return ""
+    details = {row["finding"]: row["detail"] for row in rows}
+    if where := details.get("collapsing"):
+        return (
+            f"The law collapses, as at extinction: {where}. It has no stationary density; if that "
+            "is not meant, check the strength of the noise and the calculus."
+        )
+    if findings == {"unconfined"}:
+        names = details["unconfined"]
+        return f"Nothing confines {names}, so only formulas periodic there have a stationary mean."
     if "too few paths" in findings:
         return "Too few paths to tell whether the law has settled. Use more."
-    if findings == {"too few saved times"}:
+    if findings.isdisjoint(UNSETTLED):
         return "Only the horizon is saved, so stationarity cannot be tested. Save more times."
-    horizons = [row["suggested_horizon"] for row in rows if row["finding"] != "stationary"]
+    horizons = [row["suggested_horizon"] for row in rows if row["finding"] in UNSETTLED]
     if any(map(math.isnan, horizons)):
         return "The law still depends on x0, with no sign of settling. Try a far longer horizon."
     return f"The horizon is too short to forget x0. A horizon of {exact(max(horizons))} should do."

@@ -1,5 +1,7 @@
 rule check:
     """Decide the assumptions. It takes seconds, so it never waits in a queue."""
+    input:
+        RUNS.inputs,
     output:
         "{root}records/check/{job}.{key}.done",
     log:

@@ -1,5 +1,7 @@
 rule simulate:
     """One (theta, h, x0) cell."""
+    input:
+        RUNS.inputs,
     output:
         "{root}records/simulate/{job}.{key}.done",
     log:
@@ -16,6 +18,8 @@ rule simulate:
 
 rule reference:
     """The fine-step run from one x0. It is the longest, so it starts first."""
+    input:
+        RUNS.inputs,
     output:
         "{root}records/reference/{job}.{key}.done",
     log:

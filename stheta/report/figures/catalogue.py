@@ -1,7 +1,7 @@
 """Draws every figure that applies to a study."""
 
 import io
-import threading
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
@@ -24,20 +24,31 @@ FIGURES = {
     "scatter": laws.scatter,
     "kolmogorov-smirnov": laws.kolmogorov_smirnov,
 }
-_drawing = threading.Lock()  # Matplotlib's settings and its formula parser are global
 
 
-def draw_all(results: Results) -> tuple[dict[str, bytes], dict[str, Any]]:
+def draw_all(
+    results: Results, on_error: Callable[[str, Exception], None]
+) -> tuple[dict[str, bytes], dict[str, Any]]:
     """The files by their path, and each figure's caption and width by its name."""
-    files, captions = {}, {}
-    with _drawing, matplotlib.style.context(["default", style.SETTINGS]):
+    files: dict[str, bytes] = {}
+    captions = {}
+    with matplotlib.style.context(["default", style.SETTINGS]):
         for name, draw in FIGURES.items():
-            if (drawing := draw(results)) is None:
-                continue
-            for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
-                buffer = io.BytesIO()
-                drawing.figure.savefig(buffer, format=kind, metadata=metadata)
-                drawing.figure.set_layout_engine("none")  # once is enough, and it is the slow part
-                files[f"figures/{name}.{kind}"] = buffer.getvalue()
-            captions[name] = {"caption": drawing.caption, "inches": drawing.figure.get_figwidth()}
+            try:
+                if drawing := draw(results):
+                    files |= {f"figures/{name}.{k}": v for k, v in _rendered(drawing).items()}
+                    width = drawing.figure.get_figwidth()
+                    captions[name] = {"caption": drawing.caption, "inches": width}
+            except Exception as error:
+                on_error(name, error)
     return files, captions
+
+
+def _rendered(drawing: style.Drawing) -> dict[str, bytes]:
+    images = {}
+    for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+        buffer = io.BytesIO()
+        drawing.figure.savefig(buffer, format=kind, metadata=metadata)
+        drawing.figure.set_layout_engine("none")  # once is enough, and it is the slow part
+        images[kind] = buffer.getvalue()
+    return images

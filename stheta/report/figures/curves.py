@@ -21,7 +21,7 @@ def _curves(
 ) -> Drawing | None:
     """Log-scale curves with limits, and with `bound` and `floor` where the rows have them."""
     thetas = style.some(results.study.thetas, 3)
-    failed = results.rows("failures").ok.min() < results.study.paths
+    failed = any(row["ok"] < results.study.paths for row in results.tables.get("failures", []))
     # A blow-up in one panel must not flatten the others.
     figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=not failed)
     spans = [

@@ -48,7 +48,7 @@ def reduce(study: Study, _: Source) -> Tables:
                 rows = [_distance_row(place, h, d.value[i], d.error[i]) for h, d in usable.items()]
                 tables["distances"] += rows
                 if len(study.steps) >= fits.MIN_POINTS and rows:
-                    tables["rates"].append({**place, **_rate(rows)})
+                    tables["rates"].append({**place, **_rate(rows, _width(exact) ** p)})
     return tables
 
 
@@ -66,9 +66,16 @@ def _distance_row(place: Row, h: float, value: float, error: float) -> Row:
     return {**place, "h": h, **limits, "resolved": value > 10 * error}
 
 
-def _rate(rows: list[Row]) -> Row:
+def _width(exact: ExactLaw) -> float:
+    low, high = exact.span(0.25)
+    return high - low
+
+
+def _rate(rows: list[Row], unit: float) -> Row:
+    """`unit` is about the distance from the law to a point."""
     fitted = [row for row in rows if row["resolved"]][-fits.MIN_POINTS :]
     steps, values, highs = (np.array([row[k] for row in fitted]) for k in ("h", "value", "high"))
     if len(fitted) < fits.MIN_POINTS:
         return rate_columns(fits.NO_SLOPE, steps, np.nan)
-    return rate_columns(fits.exact_log_slope(np.log(steps), values, highs - values), steps, 0.0)
+    slope = fits.exact_log_slope(np.log(steps), values, highs - values)
+    return {**rate_columns(slope, steps, 0.0), "law_saturation": values[-1] / unit}

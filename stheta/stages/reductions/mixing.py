@@ -23,14 +23,16 @@ def reduce(study: Study, source: Source) -> Tables:
     chosen = _chosen_times(len(study.times))
     declared = {"sample_size": design.size, "repeats": REPEATS}
     for theta, h in product(study.thetas, study.steps):
-        finals, floors = {}, {}
+        finals, floors, whole = {}, {}, {}
         for x0 in study.starts:
             cell = study.cell(theta, h, x0)
             sample = head(source.states(cell), max(design.paths, 1), chosen)
             finals[x0] = sample[:, -1]
             curve = [design.distances(at, finals[x0], study.powers) for at in sample.swapaxes(0, 1)]
             floors[x0] = curve[-1]
-            _add_curve(tables, study, cell, chosen, Estimate.stack(curve), finals[x0], declared)
+            whole[x0] = not any(status.any() for status, _ in source.failures(cell))
+            curves = Estimate.stack(curve)
+            _add_curve(tables, study, cell, chosen, curves, finals[x0], declared, whole[x0])
         for x0, y0 in study.start_pairs():
             distance = design.distances(finals[x0], finals[y0], study.powers)
             tables["limits"] += [
@@ -41,6 +43,8 @@ def reduce(study: Study, source: Source) -> Tables:
                     **with_limits("value", distance.positive_limits(), i),
                     "floor": floors[x0].value[i],
                     "distinct": stands_out(distance, floors[x0])[i]
+                    and whole[x0]
+                    and whole[y0]
                     and distance.value[i] > _tiny(x0, y0) ** p,
                     **declared,
                 }
@@ -70,13 +74,15 @@ def _add_curve(
     curves: Estimate,
     final: np.ndarray,
     declared: dict[str, int],
+    is_whole: bool,
 ) -> None:
+    """Every time is compared with the horizon, so a failure at any time spoils them all."""
     times = np.array(study.times)[chosen]
     mapped = implicit_map(study.sde, cell.theta, cell.h, np.vstack([cell.x0, alive(final)]))
     start_gap = squared_length(mapped[1:] - mapped[0]).mean() if len(mapped) > 1 else np.nan
     for i, p in enumerate(study.powers):
         curve, floor = curves[i], curves[i][-1:]
-        resolved = stands_out(curve, floor) & (curve.value > _tiny(cell.x0) ** p)
+        resolved = stands_out(curve, floor) & (curve.value > _tiny(cell.x0) ** p) & is_whole
         place, limits = {**coordinates(cell), "p": p}, curve.positive_limits()
         tables["mixing"] += [
             {

@@ -1,41 +1,29 @@
 """Moments and failures over time, and whether each cell has forgotten its start."""
 
 from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
+from stheta import notation
 from stheta.ensemble.settings import Ensemble
-from stheta.ensemble.times import common_multiple
-from stheta.measures import stationarity
-from stheta.measures.estimate import Estimate, Means, head, squared_length
+from stheta.measures.estimate import head
+from stheta.measures.folds import find_fold
+from stheta.measures.stationarity import Finding
+from stheta.model.structure import confined_view, plain_view, unconfined
 from stheta.solver.limits import STATUS_NAMES
 from stheta.stages.reductions.common import Row, Source, Tables, with_limits
+from stheta.stages.reductions.settling import Moments, Settling, survey
 from stheta.study.settings import Study, coordinates
-
-
-class Moments(NamedTuple):
-    mean: Estimate  # (time, component)
-    variance: Estimate
-    mean_square: Estimate  # (time,)
-    paths_ok: np.ndarray
-
-    def features(self) -> Estimate:
-        return Estimate(np.concatenate([self.mean.replicates, self.variance.replicates], axis=2))
-
-    def scale(self) -> np.ndarray:
-        """The size of each feature, against which rounding is judged."""
-        size = np.sqrt(np.nan_to_num(self.mean_square.value[[0, -1]]).max())
-        return np.repeat([size, 1e-6 * size**2], self.mean.value.shape[1])
 
 
 def reduce(study: Study, source: Source) -> Tables:
     tables: Tables = defaultdict(list)
     for theta, h in product(study.thetas, study.steps):
         cells = [study.cell(theta, h, x0) for x0 in study.starts]
-        moments = [_moments(cell, source) for cell in cells]
-        for cell, found in zip(cells, moments, strict=True):
+        surveyed = survey(study, cells, plain_view(study.sde), source)
+        for cell, found in zip(cells, (each.moments for each in surveyed), strict=True):
             tables["moments"] += _moment_rows(cell, found)
             limits, precise = found.mean_square.positive_limits(), found.mean_square.is_precise()
             tables["second_moments"] += [
@@ -48,24 +36,10 @@ def reduce(study: Study, source: Source) -> Tables:
                 for k, time in enumerate(cell.times)
             ]
             tables["failures"].append(_failure_row(cell, "cell", source))
-        tables["stationarity"] += _stationarity_rows(study, cells, moments, source)
+        tables["stationarity"] += _stationarity_rows(study, cells, surveyed, source)
+        tables["folds"] += _fold_rows(cells, source)
     tables["failures"] += [_failure_row(each, "reference", source) for each in study.references()]
     return tables
-
-
-def _moments(cell: Ensemble, source: Source) -> Moments:
-    first, second, square = Means(cell.paths), Means(cell.paths), Means(cell.paths)
-    centre = None
-    for states in source.states(cell):
-        if centre is None:  # about a typical value, so that the variance does not cancel
-            centre = np.nan_to_num(np.sort(states[:63], axis=0)[min(len(states), 63) // 2])
-        deviation = states - centre
-        first.add(deviation)
-        second.add(deviation * deviation)
-        square.add(squared_length(states))
-    mean, count = first.estimate(), first.counts
-    variance = second.estimate().map(lambda m: (m - mean.replicates**2) * count / (count - 1))
-    return Moments(mean.map(lambda m: m + centre), variance, square.estimate(), count[:, 0])
 
 
 def _moment_rows(cell: Ensemble, moments: Moments) -> list[Row]:
@@ -96,35 +70,31 @@ def _failure_row(ensemble: Ensemble, role: str, source: Source) -> Row:
 
 
 def _stationarity_rows(
-    study: Study, cells: list[Ensemble], moments: list[Moments], source: Source
-) -> list[Row]:
-    times = np.array(study.times)
-    earlier = stationarity.earlier_index(times)
+    study: Study, cells: list[Ensemble], surveyed: list[Settling], source: Source
+) -> Iterator[Row]:
+    """A state that nothing confines never settles, so the others are then judged without it."""
+    unsettled, sde = (Finding.MOVING, Finding.DISAGREEING), study.sde
+    loose = [sde.state[i] for i in unconfined(sde)]
+    rest: Sequence[Settling | None] = [None] * len(cells)
+    if loose and any(each.finding in unsettled for each in surveyed):
+        view = confined_view(sde)
+        rest = survey(study, cells, view, source) if view.states else rest
+    for cell, found, confined in zip(cells, surveyed, rest, strict=True):
+        if loose and found.finding in unsettled:
+            found = Settling(found.moments, Finding.UNCONFINED, detail=notation.listed(loose))
+            if confined and confined.finding != Finding.STATIONARY:
+                found = confined
+        yield {
+            **coordinates(cell),
+            "finding": found.finding,
+            "suggested_horizon": found.suggested_horizon,
+            "detail": found.detail,
+        }
 
-    def drift(cell: Ensemble, found: Moments) -> stationarity.Memory | None:
-        if not earlier:
-            return None
-        sample = head(source.states(cell), 4096, [earlier, -1])
-        surviving = stationarity.persistence(sample[:, 0], sample[:, 1])
-        return stationarity.drift_in_time(found.features(), times, found.scale(), surviving)
 
-    drifts = list(map(drift, cells, moments))
-    steady = [found for found, memory in zip(moments, drifts, strict=True) if memory is None]
-    rows = []
-    for cell, found, memory in zip(cells, moments, drifts, strict=True):
-        finding = "still moving" if memory else "stationary"
-        for other in steady if memory is None else ():
-            pair = (found.features(), other.features())
-            if memory := stationarity.gap_between_starts(*pair, times, found.scale()):
-                finding = "starts disagree"
-                break
-        if found.paths_ok[-1] < 16:
-            finding, memory = "too few paths", None
-        elif not memory and not earlier and len(steady) < 2:
-            finding = "too few saved times"
-        suggestion = np.nan
-        if memory:
-            unit = common_multiple(study.steps)
-            suggestion = stationarity.sufficient_horizon(memory, study.horizon, study.paths, unit)
-        rows.append({**coordinates(cell), "finding": finding, "suggested_horizon": suggestion})
-    return rows
+def _fold_rows(cells: list[Ensemble], source: Source) -> Iterator[Row]:
+    cell = cells[0]
+    times = np.unique(np.linspace(0, len(cell.times) - 1, 8).astype(int))
+    visited = np.concatenate([head(source.states(each), 256, times) for each in cells])
+    if fold := find_fold(cell.sde, cell.theta * cell.h, visited.reshape(-1, cell.sde.n)):
+        yield {"theta": cell.theta, "h": cell.h, **fold._asdict()}

@@ -1,50 +1,71 @@
 """Stationary means of the user's formulas, in each cell and for the equation itself."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from stheta import notation
 from stheta.ensemble.settings import Ensemble
 from stheta.errors import LawError
-from stheta.measures import averages
+from stheta.measures import extrapolation, tails
 from stheta.measures.estimate import Estimate, Means
 from stheta.measures.law import exact_law
 from stheta.measures.scalar import as_function
-from stheta.measures.stationarity import burn_in_index
+from stheta.measures.stationarity import Finding, burn_in_index
 from stheta.model.numeric import evaluate
-from stheta.stages.reductions.common import Row, Source, Tables, with_limits
+from stheta.model.stable import stable
+from stheta.model.structure import View, view_for
+from stheta.stages.reductions import doubts
+from stheta.stages.reductions.common import Row, Source, Tables
+from stheta.stages.reductions.doubts import Average, Exact, LateLaw, Series
+from stheta.stages.reductions.settling import survey
 from stheta.study.settings import Point, Study
 
 _TAIL_SAMPLE = 2**18  # values from the later half of the run
 
 
-class Series(NamedTuple):
-    """One observable in one cell."""
-
-    means: Estimate  # (time,)
-    undefined: np.ndarray  # for each time, the living paths on which the formula has no value
-    failed: int
-    tail_index: float
-    is_nearly_constant: bool
+class Observable(NamedTuple):
+    name: str
+    formula: sympy.Expr  # in its stable form
+    view: View
 
 
 def reduce(study: Study, source: Source) -> Tables:
-    rows = []
+    expressions = {name: study.sde.expression(text) for name, text in study.observables.items()}
+    observables = [Observable(k, stable(f), view_for(study.sde, f)) for k, f in expressions.items()]
+    laws = _late_laws(study, {each.view for each in observables}, source)
+    averages: list[Average] = []
     for x0 in study.starts:
-        exact = _exact_means(study, x0)
+        exact = _exact_means(study, x0, observables)
         for theta in study.thetas:
-            by_step = [list(_series(study, study.cell(theta, h, x0), source)) for h in study.steps]
-            for name, series in zip(study.observables, zip(*by_step, strict=True), strict=True):
-                rows += [
-                    {"theta": theta, "h": h, "x0": notation.point(x0), "name": name, **row}
-                    for h, row in _averages(study, series, *exact.get(name, (np.nan, np.nan)))
-                ]
-    return {"observables": rows}
+            cells = [study.cell(theta, h, x0) for h in study.steps]
+            if theta == study.reference_theta and study.reference_step:
+                cells.append(study.reference(x0))
+            by_step = [list(_series(cell, observables, source)) for cell in cells]
+            for each, series in zip(observables, zip(*by_step, strict=True), strict=True):
+                own = [laws[each.view, cell] for cell in cells[: len(study.steps)]]
+                averages += _averages(study, each, series, own, exact.get(each.name, Exact()))
+    doubts.add_disagreements([average for average in averages if average.extrapolated])
+    return {"observables": [_row(average) for average in averages]}
 
 
-def _exact_means(study: Study, x0: Point) -> dict[str, tuple[float, float]]:
+def _late_laws(
+    study: Study, views: set[View], source: Source
+) -> dict[tuple[View, Ensemble], LateLaw]:
+    late, laws = np.array(study.times) >= study.horizon / 2, {}
+    for view in views:
+        for theta, h in ((theta, h) for theta in study.thetas for h in study.steps):
+            cells = [study.cell(theta, h, x0) for x0 in study.starts]
+            for cell, found in zip(cells, survey(study, cells, view, source), strict=True):
+                moments = found.moments.features()[late].map(lambda m: m.mean(axis=1))
+                laws[view, cell] = LateLaw(moments, found.finding, found.detail)
+    return laws
+
+
+def _exact_means(study: Study, x0: Point, observables: list[Observable]) -> dict[str, Exact]:
     """For one state, by quadrature, where it converges: a check that no sampling can give."""
     if study.sde.n > 1:
         return {}
@@ -53,84 +74,91 @@ def _exact_means(study: Study, x0: Point) -> dict[str, tuple[float, float]]:
     except LawError:
         return {}
     means = {}
-    for name, formula in study.observables.items():
-        function = as_function(study.sde, study.sde.expression(formula))
-        mean, error = law.mean(function)
-        if error <= 1e-2 * law.mean(lambda x, f=function: np.abs(f(x)))[0]:  # type: ignore[misc]
-            means[name] = (mean, error)
+    for name, formula, _ in observables:
+        mean, error = law.mean(as_function(study.sde, formula))
+        size, _ = law.mean(as_function(study.sde, sympy.Abs(formula, evaluate=False)))
+        if 0 < size < math.inf and error <= 1e-2 * size:  # else the mean may not exist
+            decimals = -math.ceil(math.log10(error + 1e-13 * size))
+            means[name] = Exact(round(mean, decimals) + 0.0, error + 10.0**-decimals)
     return means
 
 
-def _series(study: Study, cell: Ensemble, source: Source) -> Iterator[Series]:
-    formulas = [study.sde.expression(formula) for formula in study.observables.values()]
-    means = [Means(cell.paths) for _ in formulas]
-    samples: list[list[np.ndarray]] = [[] for _ in formulas]
+def _series(cell: Ensemble, observables: list[Observable], source: Source) -> Iterator[Series]:
+    means = [Means(cell.paths) for _ in observables]
+    samples: list[list[np.ndarray]] = [[] for _ in observables]
     late = np.array(cell.times) >= cell.times[-1] / 2
     living = np.zeros(len(cell.times), dtype=int)
     for index, states in enumerate(source.states(cell)):
         is_alive = ~np.isnan(states[..., 0])
         living += is_alive.sum(axis=0)
-        for formula, mean, kept in zip(formulas, means, samples, strict=True):
-            values = evaluate([formula], study.sde.symbols, states)[..., 0]
+        for observable, mean, kept in zip(observables, means, samples, strict=True):
+            values = evaluate([observable.formula], cell.sde.symbols, states)[..., 0]
             values[~(is_alive & np.isfinite(values))] = np.nan
             mean.add(values)
             if index * cell.chunk * late.sum() < _TAIL_SAMPLE:
                 kept.append(values[:, late].ravel())
-    for mean, kept in zip(means, samples, strict=True):
+    for observable, mean, kept in zip(observables, means, samples, strict=True):
         sample = np.concatenate(kept)[:_TAIL_SAMPLE]
-        shape = (averages.tail_index(sample), averages.is_nearly_constant(sample))
-        yield Series(mean.estimate(), living - mean.counts, cell.paths - living[-1], *shape)
+        is_random = any(g != 0 for i in observable.view.states for g in cell.sde.g[i])
+        is_rare = (
+            is_random and not observable.formula.is_number and tails.is_nearly_constant(sample)
+        )
+        estimate, failed = mean.estimate(), int(cell.paths - living[-1])
+        burn_in = burn_in_index(estimate, np.array(cell.times))
+        undefined = living - mean.counts
+        yield Series(cell, estimate, undefined, failed, tails.tail_index(sample), is_rare, *burn_in)
 
 
 def _averages(
-    study: Study, by_step: tuple[Series, ...], exact: float, exact_error: float
-) -> Iterator[tuple[float, Row]]:
-    """A row for each step, then one for h = 0."""
-    times = np.array(study.times)
-    burn_ins = [burn_in_index(series.means, times) for series in by_step]
+    study: Study,
+    observable: Observable,
+    series: tuple[Series, ...],
+    laws: list[LateLaw],
+    exact: Exact,
+) -> Iterator[Average]:
+    """One for each step, then one for h = 0. `series` may end with the reference's."""
+    cells, reference = series[: len(laws)], series[len(laws) :]
+    for cell, law in zip(cells, laws, strict=True):
+        found = doubts.about_cells([cell], [law], cell.burn_in, observable.view)
+        yield Average(observable.name, [cell], cell.burn_in, exact, found)
+    if len(cells) < 2:
+        return
+    # Coarse steps that lose paths are left out, where two finer ones keep them all.
+    spoilt = max((k + 1 for k, cell in enumerate(cells) if cell.failed), default=0)
+    if len(cells) - spoilt >= 2:
+        cells, laws = cells[spoilt:], laws[spoilt:]
+    steps = [each.cell.h for each in cells]
+    first = max(each.burn_in for each in cells[-3:])  # the same times, so that noise cancels
+    means = Estimate.stack([each.average(first) for each in cells])
+    limit = extrapolation.extrapolate(steps, means, Estimate.stack([law.moments for law in laws]))
+    found = doubts.about_cells(cells[-3:], laws[-3:], first, observable.view)
+    if laws[-1].finding != Finding.COLLAPSING:  # no step would mend that
+        found += doubts.about_steps(steps, means, limit)
+        found += doubts.about_law(cells[-1].cell, observable.view, laws[-2], laws[-1])
+        found += doubts.against_exact(limit, exact)
+        for fine in reference:
+            found += doubts.against_reference(steps, means, limit, fine, first)
+    yield Average(observable.name, cells[-3:], first, exact, found, limit)
 
-    def average(series: Series, first: int) -> Estimate:
-        # Whole paths are resampled, so the correlation between times is allowed for.
-        usable = not series.undefined[first:].any()
-        return series.means[first:].map(lambda m: m.mean(axis=-1) * (1 if usable else np.nan))
 
-    def remarks(used: slice, first: int, others: dict[str, bool]) -> Row:
-        group = by_step[used]
-        tail = np.fmin.reduce([series.tail_index for series in group])
-        warnings = {
-            "the formula has no finite value on some paths": any(
-                s.undefined[first:].any() for s in group
-            ),
-            "failed paths are left out, which biases the mean": any(s.failed for s in group),
-            "still moving at the horizon: lengthen it": not all(ok for _, ok in burn_ins[used]),
-            "only the horizon is saved, so stationarity is untested": len(times) == 2,
-            "the tails are too heavy for the limits to hold": tail < averages.HEAVY_BELOW,
-            "nearly all paths give one value, so the limits miss rare events": any(
-                s.is_nearly_constant for s in group
-            ),
-            **others,
-        }
-        return {
-            "exact": exact,
-            "burn_in": times[first],
-            "times_averaged": len(times) - first,
-            "tail_index": tail,
-            "warning": "; ".join(text for text, applies in warnings.items() if applies),
-        }
-
-    for k, (h, series, (first, _)) in enumerate(zip(study.steps, by_step, burn_ins, strict=True)):
-        limits = with_limits("value", average(series, first).limits())
-        yield h, {**limits, "bias": np.nan, **remarks(slice(k, k + 1), first, {})}
-    if len(study.steps) > 1:
-        first = max(index for index, _ in burn_ins[-3:])  # the same times, so that noise cancels
-        means = Estimate.stack([average(series, first) for series in by_step])
-        found = averages.extrapolate(study.steps, means)
-        gap = abs(found.value - exact) - 3 * exact_error
-        doubts = {
-            "the steps are too coarse to extrapolate from: add smaller ones": averages.too_coarse(
-                study.steps, means
-            ),
-            f"quadrature gives {exact:.6g}: the horizon is too short or h too coarse": gap
-            > found.high - found.low,
-        }
-        yield 0.0, {**found._asdict(), **remarks(slice(-3, None), first, doubts)}
+def _row(average: Average) -> Row:
+    finest, limit = average.series[-1], average.extrapolated
+    cell, interval = finest.cell, finest.average(average.burn_in).limits()
+    if limit:
+        value = limit.estimate.value
+        interval = (value, value - limit.margin(), value + limit.margin())
+    return {
+        "theta": cell.theta,
+        "h": 0.0 if limit else cell.h,
+        "x0": notation.point(cell.x0),
+        "name": average.name,
+        **dict(zip(("value", "low", "high"), interval, strict=True)),
+        "bias": limit.bias if limit else np.nan,
+        "exact": average.exact.value,
+        "burn_in": cell.times[average.burn_in],
+        "times_averaged": len(cell.times) - average.burn_in,
+        "tail_index": np.fmin.reduce([each.tail_index for each in average.series]),
+        "warning": "; ".join(average.doubts),
+        "order": limit.order if limit else np.nan,
+        "paths_failed": max(each.failed for each in average.series),
+    }

@@ -1,0 +1,109 @@
+"""From the means at several steps to the mean at h = 0. Steps run from coarse to fine."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stheta.measures.estimate import Estimate
+
+# Smooth equations at usable steps show orders from about 0.8, and square roots give 1/2 or less.
+LOW_ORDER = 0.7
+_ORDERS = np.linspace(0.2, 4, 381)  # below 0.2 three steps cannot tell convergence from none
+_FALSE_ALARMS = 1e-3
+_ROUNDING = 1e-9
+
+
+class Extrapolated(NamedTuple):
+    estimate: Estimate
+    bias: float
+    order: float  # NaN unless it is seen to differ from 1
+
+    def margin(self) -> float:
+        return math.hypot(self.estimate.margin(), self.bias)
+
+
+def polynomial_at(h: float, steps: Sequence[float], means: Estimate) -> Estimate:
+    """The polynomial through the means, at another step."""
+    weights = [math.prod((k - h) / (k - own) for k in steps if k != own) for own in steps]
+    return means.map(lambda values: values @ weights)
+
+
+def extrapolate(
+    steps: Sequence[float], means: Estimate, moments: Estimate | None = None
+) -> Extrapolated:
+    """Richardson extrapolation through the three finest steps, or two.
+
+    The last correction stands for the bias that remains. It is raised to what a fourth step would
+    add, or to the gap from an error that goes like h^order, where the data show either. `moments`,
+    shaped (moment, step), may show a low order that the means are too noisy to.
+    """
+    count = min(3, len(steps))
+    best, simpler = (polynomial_at(0, steps[-k:], means[-k:]) for k in (count, count - 1))
+    bias, order = abs(best.value - simpler.value), math.nan
+    if len(steps) > 3 and _stands_out(added := polynomial_at(0, steps[-4:], means[-4:]) - best):
+        bias = max(bias, 2 * abs(added.value))  # as much again for the terms after it
+    if count == 3:
+        order, lowest = _observed_order(steps[-3:], means[-3:])
+        if math.isnan(order) and moments is not None:
+            order = lowest = _borrowed_order(steps[-3:], means[-3:], moments[:, -3:])
+        if not math.isnan(order):
+            gap = polynomial_at(0, [h**lowest for h in steps[-2:]], means[-2:]) - best
+            bias = max(bias, abs(gap.value) + gap.margin())
+    return Extrapolated(best, bias, order)
+
+
+def _stands_out(estimate: Estimate, tests: int = 1) -> bool:
+    return bool(abs(estimate.value) > estimate.margin(1 - _FALSE_ALARMS / tests))
+
+
+def _shrinkage(steps: Sequence[float], order: float | np.ndarray) -> np.ndarray:
+    """The coarser difference of the means over the finer, for an error like h^order."""
+    coarse, middle, fine = (np.power(h / steps[-1], order) for h in steps)
+    return (coarse - middle) / (middle - fine)
+
+
+def _contradicts(steps: Sequence[float], means: Estimate, order: float, tests: int = 1) -> bool:
+    misfit = means.map(lambda m: np.diff(m) @ [1, -_shrinkage(steps, order)])
+    return _stands_out(misfit, tests) and abs(misfit.value) > _ROUNDING * abs(means.value[-1])
+
+
+def _observed_order(steps: Sequence[float], means: Estimate, tests: int = 1) -> tuple[float, float]:
+    """The order and its lower confidence limit; NaN if it is unresolved or may be 1."""
+    differences = means.map(np.diff)
+    ratio, lowest, _ = differences.map(lambda d: d[:, 0] / d[:, 1]).limits()
+    if not (ratio > 0 and _stands_out(differences[1]) and _contradicts(steps, means, 1, tests)):
+        return math.nan, math.nan
+    order, lowest = np.interp([ratio, lowest], _shrinkage(steps, _ORDERS), _ORDERS)
+    return float(order), float(lowest)
+
+
+def _borrowed_order(steps: Sequence[float], means: Estimate, moments: Estimate) -> float:
+    tests = len(moments.value)
+    orders = (_observed_order(steps, moments[k], tests)[0] for k in range(tests))
+    low = (order for order in orders if order < LOW_ORDER)
+    return min((order for order in low if not _contradicts(steps, means, order)), default=math.nan)
+
+
+def too_coarse(steps: Sequence[float], means: Estimate) -> bool:
+    """Whether the means show that the steps are outside the range where the series holds.
+
+    For an error like ah / (1 + ah), the last correction stops covering the remaining bias just
+    where the finer pair's slope is 1.6 times the coarser pair's.
+    """
+    slopes = means.map(lambda m: np.abs(np.diff(m[:, -3:]) / np.diff(steps[-3:])))
+    correction, finest = slopes[-1].value * steps[-1], means[-1]
+    if not correction > finest.margin():
+        return False
+    if len(steps) == 2:
+        return bool(correction > 0.1 * abs(finest.value) + slopes[-1].margin() * steps[-1])
+    return bool(slopes.map(lambda s: s[:, 1] - 1.6 * s[:, 0]).limits()[1] > 0)
+
+
+def disagree(a: Extrapolated, b: Extrapolated) -> bool:
+    """Whether two means from the same paths differ beyond doubt, and by enough to matter."""
+    gap = a.estimate - b.estimate
+    explained = gap.margin(1 - _FALSE_ALARMS / 10) + a.bias + b.bias  # there are many pairs
+    matters = max(min(a.margin(), b.margin()), _ROUNDING * abs(a.estimate.value))
+    return bool(abs(gap.value) > max(explained, matters))

@@ -1,0 +1,40 @@
+"""Looks for a fold of G(x) = x - θh b(x), around which the implicit equation has several roots."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stheta.model.numeric import evaluate
+from stheta.model.sde import SDE
+
+
+class Fold(NamedTuple):
+    rate: float  # a real eigenvalue of the drift's Jacobian, of at least 1 / θh
+    point: list[float]
+
+
+@np.errstate(all="ignore")
+def find_fold(sde: SDE, weight: float, visited: np.ndarray) -> Fold | None:
+    """Search between the visited points, as roots avoid a fold itself. `weight` is θh."""
+    visited, n = visited[np.isfinite(visited).all(axis=1)], sde.n
+    if not sde.jacobian:
+        return None
+    random = np.random.default_rng(0)
+    count = min(2000, 4_000_000 // n**2)  # at most 32 MB of Jacobians
+    a, b = visited[random.integers(len(visited), size=(2, count))]
+    nearest_origin = np.clip(0, visited.min(axis=0), visited.max(axis=0))
+    points = np.vstack([nearest_origin, a + random.random(a.shape) * (b - a)])
+    jacobians = np.zeros((len(points), n, n))
+    values = evaluate(list(sde.jacobian.values()), sde.symbols, points)
+    jacobians[:, *np.transpose(list(sde.jacobian))] = np.where(np.isfinite(values), values, 0)
+    # Eigenvalues cost n³, so only the largest of Gershgorin's bounds are followed up.
+    diagonal = np.einsum("kii->ki", jacobians)
+    bounds = (np.abs(jacobians).sum(axis=2) - np.abs(diagonal) + diagonal).max(axis=1)
+    suspects = np.argsort(-bounds, kind="stable")[: max(4, 20_000_000 // n**3)]
+    suspects = suspects[weight * bounds[suspects] >= 1 - 1e-9]
+    eigenvalues = np.linalg.eigvals(jacobians[suspects])
+    rates = np.where(eigenvalues.imag == 0, eigenvalues.real, 0).max(axis=1)
+    if not weight * rates.max(initial=0) >= 1 - 1e-9:
+        return None
+    point = points[suspects[rates.argmax()]]
+    return Fold(float(rates.max()), [float(f"{c:.3g}") for c in point])

@@ -1,0 +1,92 @@
+"""What the shape of an equation says about its states: which drive which, and which are angles."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+
+from stheta.model.sde import SDE
+from stheta.model.zeros import affine_slopes
+
+
+class View(NamedTuple):
+    """Some of the states, as far as their law can settle: an angle is seen on its circle."""
+
+    states: tuple[int, ...]
+    periods: tuple[float | None, ...]
+
+    def of(self, states: np.ndarray) -> np.ndarray:
+        if not any(self.periods):
+            return states if len(self.states) == states.shape[-1] else states[..., self.states]
+        columns = []
+        for i, period in zip(self.states, self.periods, strict=True):
+            angle = states[..., i] * (2 * np.pi / (period or 1))
+            columns += [np.cos(angle), np.sin(angle)] if period else [states[..., i]]
+        return np.stack(columns, axis=-1)
+
+    def owners(self) -> list[int]:
+        """The state behind each column."""
+        pairs = zip(self.states, self.periods, strict=True)
+        return [i for i, period in pairs for _ in range(2 if period else 1)]
+
+
+def plain_view(sde: SDE) -> View:
+    return View(tuple(range(sde.n)), (None,) * sde.n)
+
+
+def confined_view(sde: SDE) -> View:
+    """Without the states that no coefficient depends on, and with the angles wrapped."""
+    return _view(sde, _coefficients(sde, range(sde.n)))
+
+
+def view_for(sde: SDE, observable: sympy.Expr) -> View:
+    """The states that can reach an observable. One that it is not periodic in is no angle."""
+    formulas = [observable]
+    reached: set[int] = set()
+    while new := set(_states_in(sde, formulas)) - reached:
+        formulas += _coefficients(sde, new)
+        reached |= new
+    return _view(sde, formulas) if reached else plain_view(sde)
+
+
+def unconfined(sde: SDE) -> list[int]:
+    """The states that nothing can hold: the equation is the same a period further on."""
+    view = confined_view(sde)
+    held = {i for i, period in zip(view.states, view.periods, strict=True) if period is None}
+    return [i for i in range(sde.n) if i not in held]
+
+
+def _coefficients(sde: SDE, states: Iterable[int]) -> list[sympy.Expr]:
+    return [entry for i in states for entry in (sde.b[i], *sde.g[i]) if not entry.is_number]
+
+
+def _states_in(sde: SDE, formulas: list[sympy.Expr]) -> tuple[int, ...]:
+    symbols = set().union(*(formula.free_symbols for formula in formulas))
+    return tuple(i for i, symbol in enumerate(sde.symbols) if symbol in symbols)
+
+
+def _view(sde: SDE, formulas: list[sympy.Expr]) -> View:
+    frequencies: dict[sympy.Symbol, set[sympy.Expr]] = {x: set() for x in sde.symbols}
+    aperiodic = set()
+    walk = sympy.preorder_traversal(sympy.Tuple(*formulas))
+    for node in walk:
+        is_wave = isinstance(node, sympy.sin | sympy.cos | sympy.tan)
+        if is_wave and (slopes := affine_slopes(node.args[0])):
+            walk.skip()
+            for x, slope in slopes.items():
+                frequencies[x].add(abs(slope))
+        elif node.is_Symbol:
+            aperiodic.add(node)
+    states = _states_in(sde, formulas)
+    symbols = (sde.symbols[i] for i in states)
+    return View(states, tuple(None if x in aperiodic else _period(frequencies[x]) for x in symbols))
+
+
+def _period(frequencies: set[sympy.Expr]) -> float | None:
+    lowest = min(frequencies)
+    ratios = [frequency / lowest for frequency in frequencies]
+    if not all(ratio.is_Rational for ratio in ratios):
+        return None
+    return 2 * math.pi / float(lowest) * math.lcm(*(ratio.q for ratio in ratios))

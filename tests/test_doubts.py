@@ -1,0 +1,126 @@
+"""A mean that the run has evidence against is doubted, and one that it has none against is not."""
+
+import pytest
+
+from stheta.report.wording import average_sentence
+from tests.helpers import run_stages, scalar, summary, table
+
+LORENZ = {
+    "state": ["x", "y", "z"],
+    "drift": ["10(y - x)", "x*(28 - z) - y", "x*y - 8z/3"],
+    "diffusion": [1, 1, 1],
+}
+SIS = {"h": [0.004, 0.002, 0.001], "horizon": 20, "reference": "none", "paths": 2000}
+
+
+def limits(out, **settings):
+    """The rows for h = 0."""
+    out = run_stages(out, **{"chunk": None, "save_at": None, "paths": 4000, **settings})
+    rows = table(out, "observables").query("h == 0")
+    return rows.assign(warning=rows.warning.astype(object).fillna(""))
+
+
+def test_a_damped_attractor_is_doubted_and_the_better_theta_leads(tmp_path):
+    settings = {"model": LORENZ, "h": [0.01, 0.005], "horizon": 40, "x0": [1, 1, 1]}
+    good, bad = limits(tmp_path, theta=[0.5, 1], observables={"z": "z"}, **settings).itertuples()
+    assert bad.low > 26
+    assert "the variance of" in bad.warning
+    assert "theta = 0.5 gives 23." in bad.warning
+    assert not good.warning
+    [headline] = summary(tmp_path)["averages"]
+    assert abs(headline["value"] - 23.73) < headline["high"] - headline["low"] < 0.5
+    assert any("theta = 1" in warning for warning in summary(tmp_path)["warnings"])
+
+
+def test_a_low_order_is_named_and_widens_the_interval(tmp_path):
+    model = {
+        "state": ["s", "v"],
+        "drift": ["-s", "1.5(0.04 - v)"],
+        "diffusion": ["sqrt(abs(v))", "0.8sqrt(abs(v))"],
+    }
+    settings = {"h": [1 / 32, 1 / 64, 1 / 128], "paths": 20_000, "horizon": 12, "reference": "none"}
+    rows = limits(tmp_path, model=model, x0=[0, 0.04], observables={"s": "s^2"}, **settings)
+    assert "observed order in h is about 0." in rows.warning.item()
+    assert rows.low.item() < 0.02 < rows.high.item()  # E s² = E v / 2
+
+
+def test_the_second_order_of_the_trapezoidal_rule_is_no_fault(tmp_path):
+    settings = {"theta": 0.5, "x0": 0, "horizon": 16, "observables": {"x": "x^2"}}
+    [row] = limits(tmp_path, model=scalar("-x - x^3", "sqrt(2)"), **settings).itertuples()
+    assert not row.warning
+    assert abs(row.value - 0.467920) < row.high - row.low
+
+
+@pytest.mark.parametrize("others", [0, 1])
+def test_extinction_is_named(tmp_path, others):
+    model = {
+        "state": ["I", "y"][: 1 + others],
+        "drift": ["I*(5 - I/2)", "I - y"][: 1 + others],
+        "diffusion": ["0.035I*(100 - I)", 1][: 1 + others],
+    }
+    rows = limits(tmp_path, model=model, x0=1, observables={"I": "I"}, **SIS)
+    assert "extinction: mass piles up at I = 0" in rows.warning.item()
+    assert set(table(tmp_path, "stationarity").finding) == {"collapsing"}
+
+
+def test_a_law_that_only_crowds_zero_gets_its_exact_mean(tmp_path):
+    model = scalar("x*(5 - x/2)", "0.03x*(100 - x)")
+    rows = limits(tmp_path, model=model, x0=1, observables={"x": "x"}, **SIS)
+    assert rows.exact.item() == pytest.approx(1.20627, abs=5e-6)
+    assert "collapse" not in rows.warning.item()
+    assert summary(tmp_path)["errors"] == []
+
+
+def test_the_way_in_from_afar_is_no_collapse_and_taints_no_other_state(tmp_path):
+    model = {"state": ["x", "y"], "drift": ["1 - x", "-y"], "diffusion": ["x/2", 1]}
+    observables = {"x": "x", "y": "y^2"}
+    x, y = limits(tmp_path, model=model, horizon=12, x0=[1e7, 0], observables=observables).warning
+    assert "still moving" in x
+    assert not y
+
+
+def test_an_angle_that_winds_has_stationary_means(tmp_path):
+    settings = {"x0": [0, 3], "horizon": 40, "observables": {"c": "cos(x)", "x": "x"}}
+    rows = limits(tmp_path, model=scalar("0.5 - sin(x)", 1), **settings)
+    periodic = rows[rows.name == "c"]
+    assert (abs(periodic.value - 0.526239) < periodic.high - periodic.low).all()
+    assert not periodic.warning.any()
+    assert rows[rows.name == "x"].warning.str.contains("nothing confines x").all()
+    assert summary(tmp_path)["warnings"] == []
+    assert "longer horizon" not in (tmp_path / "summary.json").read_text()
+
+
+def test_a_removable_point_leaves_the_mean_right(tmp_path):
+    model = scalar("0.1(x + 55)/(1 - exp(-(x + 55)/10)) - (x + 56)", 1)
+    observables = {"mean": "x", "ratio": "sin(x + 55)/(x + 55)"}
+    rows = limits(tmp_path, model=model, x0=-55, horizon=20, observables=observables)
+    assert rows.exact.iloc[0] == pytest.approx(-54.9995, abs=5e-5)
+    assert (abs(rows.value - rows.exact) < rows.high - rows.low).all()
+    assert not rows.warning.any()
+
+
+def test_the_headline_does_not_rest_on_survivors(tmp_path):
+    model = scalar("1.5(0.04 - x)", "0.8sqrt(x)")
+    rows = limits(tmp_path, model=model, x0=0.04, horizon=1, observables={"v": "x"})
+    assert rows.value.item() > 0.1
+    found = summary(tmp_path)
+    assert found["averages"][0]["value"] is None
+    assert average_sentence(found["averages"][0]).startswith("v: its stationary mean is 0.04 by")
+    assert "sqrt(max(x, 0))" in found["warnings"][0]
+
+
+def test_a_coarse_step_that_loses_paths_is_left_out(tmp_path):
+    settings = {"theta": 0, "h": [0.5, 2**-5, 2**-6], "x0": 0, "horizon": 16, "reference": "none"}
+    rows = limits(
+        tmp_path, model=scalar("-x - x^3", "sqrt(2)"), observables={"x": "x^2"}, **settings
+    )
+    assert table(tmp_path, "failures").overflow.iloc[0] > 1000
+    assert not rows.warning.item()
+    assert abs(rows.value.item() - 0.467920) < rows.high.item() - rows.low.item() < 0.05
+
+
+def test_a_jump_that_cannot_be_solved_gets_its_cause_and_remedy(tmp_path):
+    drift = [f"-{name}/sqrt(x^2 + y^2)" for name in "xy"]
+    model = {"state": ["x", "y"], "drift": drift, "diffusion": [1, 1]}
+    out = run_stages(tmp_path, model=model, x0=[1, 1], h=0.125, paths=100)
+    assert "divides by 'x^2 + y^2'" in summary(out)["warnings"][0]
