@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
+from numba.extending import intrinsic, register_jitable
 
 from stheta.files import source_digest
 from stheta.jit import numba
@@ -23,6 +23,9 @@ from stheta.solver.lanes import REAL, WORD, Simd
 _CONFIG: Any = numba.config
 _POINTER = types.CPointer(types.float64)
 _ROUTINE = types.int64(_POINTER, _POINTER, _POINTER, types.int64)
+
+# For a function that allocates nothing: counting references would double the time to compile it.
+lean: Any = register_jitable(_nrt=False, error_model="numpy")
 
 
 @cache

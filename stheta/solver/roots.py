@@ -9,10 +9,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from stheta.solver.limits import FAR, ROUNDING, TOLERANCE, UNDERFLOW
-from stheta.solver.native import call_routine
+from stheta.solver.native import call_routine, lean
 
 _MAX_ITERATIONS = 1000  # on exp(y) Newton gains 1 an iteration, and floats end at exp(709)
 
@@ -27,9 +26,10 @@ class Problem(NamedTuple):
     answers: np.ndarray
     jacobian: np.ndarray
     residual: np.ndarray
+    spare: np.ndarray  # three rows like the residual
 
 
-@register_jitable
+@lean
 def jump_tolerance(problem: Problem, row: int) -> float:
     """How far from 0 a jump's argument may be, for y to lie on the jump."""
     size, answers = len(problem.residual), problem.answers
@@ -40,7 +40,7 @@ def jump_tolerance(problem: Problem, row: int) -> float:
     return TOLERANCE * (scale if scale < np.inf else 0.0) + UNDERFLOW
 
 
-@register_jitable
+@lean
 def residual_norm(problem: Problem) -> float:
     """Probe the problem's point. The norm is 0 once converged, and inf where undefined."""
     known, point, answers, residual = (
@@ -68,7 +68,7 @@ def residual_norm(problem: Problem) -> float:
     return 0.0 if converged else norm
 
 
-@register_jitable
+@lean
 def _is_isolated(problem: Problem) -> bool:
     """Where θh b' tends to 1, all points far enough out pass the test, and none is a root."""
     point, known = problem.point, problem.known
@@ -85,7 +85,7 @@ def _is_isolated(problem: Problem) -> bool:
     return residual_norm(problem) == 0 and is_isolated
 
 
-@register_jitable(error_model="numpy")
+@lean
 def _newton_direction(problem: Problem, x: np.ndarray) -> None:
     """Overwrite the residual x with Newton's correction, pivoting by rows."""
     n, size, matrix = len(problem.known), len(x), problem.jacobian
@@ -120,10 +120,10 @@ def _newton_direction(problem: Problem, x: np.ndarray) -> None:
         x[k] /= matrix[k * size + k]
 
 
-@register_jitable
+@lean
 def damped_newton(problem: Problem) -> bool:
     point, size = problem.point, len(problem.residual)
-    old, move = np.empty(size), np.empty(size)
+    old, move = problem.spare[0], problem.spare[1]
     norm = residual_norm(problem)
     for _ in range(_MAX_ITERATIONS):
         if norm == 0 or norm == np.inf:
@@ -147,7 +147,7 @@ def damped_newton(problem: Problem) -> bool:
     return norm == 0 and _is_isolated(problem)
 
 
-@register_jitable
+@lean
 def bisect(problem: Problem, start: float) -> bool:
     """Walk outwards from `start` to a change of sign, and close in on it."""
     point, residual = problem.point, problem.residual
@@ -174,7 +174,7 @@ def bisect(problem: Problem, start: float) -> bool:
     return False
 
 
-@register_jitable
+@lean
 def _jumps_over_zero(problem: Problem, y: float) -> bool:
     """Whether the residual changes sign within the tolerance of y, and not by way of a pole."""
     gap = TOLERANCE * (abs(y) + abs(problem.known[0])) / 10 + UNDERFLOW

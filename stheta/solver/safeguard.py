@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from stheta.solver.limits import FINE, LEFT_DOMAIN, NO_ROOT, OVERFLOW, TOLERANCE
-from stheta.solver.native import call_routine
+from stheta.solver.native import call_routine, lean
 from stheta.solver.roots import Problem, bisect, damped_newton, jump_tolerance, residual_norm
 
 
@@ -25,7 +25,7 @@ def safeguarded_step(
     n, (weight, explicit_weight) = len(state), weights
     size = n + jumps
     point, answers = np.full(size + len(increments), np.nan), np.empty(2 * size + n + 2)
-    known, residual, sliding = np.empty(n), np.empty(size), np.zeros(jumps, np.bool_)
+    known, rows, sliding = np.empty(n), np.empty((4, size)), np.zeros(jumps, np.bool_)
     _copy(state, point)
     _copy(increments, point[size:])
     call_routine(probe, (point, answers, work), (0, 0, 0), 0)
@@ -41,20 +41,22 @@ def safeguarded_step(
         return FINE
     # A root on this side of the drift's poles comes first: it keeps a positive model positive.
     for wanted in (side, np.nan):
-        problem = Problem(probe, weight, wanted, known, sliding, point, answers, work, residual)
+        problem = Problem(
+            probe, weight, wanted, known, sliding, point, answers, work, rows[3], rows
+        )
         if _find_root(problem, state):
             _copy(point[:n], state)
             return FINE
     return LEFT_DOMAIN if outside else NO_ROOT
 
 
-@register_jitable
+@lean
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for i in range(len(source)):  # slice assignment takes Numba seconds to compile
         target[i] = source[i]
 
 
-@register_jitable
+@lean
 def _start(problem: Problem, x: np.ndarray, attempt: int) -> None:
     """Set the point to one of five starts, with plain signs."""
     for i in range(len(x)):
@@ -63,7 +65,7 @@ def _start(problem: Problem, x: np.ndarray, attempt: int) -> None:
         problem.point[len(x) + k], problem.sliding[k] = np.nan, False
 
 
-@register_jitable
+@lean
 def _find_root(problem: Problem, x: np.ndarray) -> bool:
     for attempt in range(5):
         _start(problem, x, attempt)
@@ -72,11 +74,11 @@ def _find_root(problem: Problem, x: np.ndarray) -> bool:
         _start(problem, x, attempt)
         if damped_newton(problem):
             return True
-    _start(problem, x, 0)
+    _start(problem, x, np.int64(0))
     return len(x) == 1 and bisect(problem, x[0])
 
 
-@register_jitable
+@lean
 def _switch_jumps(problem: Problem) -> bool:
     """Solve with each sign held at ±1 or sliding, and switch the first that does not fit.
 
@@ -87,7 +89,7 @@ def _switch_jumps(problem: Problem) -> bool:
     residual_norm(problem)
     for k in range(n, size):
         point[k] = 1.0 if answers[k] >= 0 else -1.0
-    before, last = np.empty(size), -1
+    before, last = problem.spare[2], -1
     for _ in range(10 * (size - n) + 10):  # a step meets each jump about twice
         _copy(point[:size], before)
         if not damped_newton(problem):
@@ -106,7 +108,7 @@ def _switch_jumps(problem: Problem) -> bool:
     return False
 
 
-@register_jitable
+@lean
 def _first_misfit(problem: Problem) -> int:
     n = len(problem.known)
     for k in range(n, len(problem.residual)):
@@ -118,7 +120,7 @@ def _first_misfit(problem: Problem) -> int:
     return -1
 
 
-@register_jitable(error_model="numpy")
+@lean
 def _land_on_jumps(problem: Problem) -> None:
     """Remove what the tolerance left, so that a path which sticks at 0 is exactly 0."""
     n, size = len(problem.known), len(problem.residual)
