@@ -1,10 +1,10 @@
-# From study files to reports: `snakemake --cores all [--config study=FILE]`.
+# From study files to reports: `snakemake --cores all [--config study=FILE] [TARGET]`.
 #
-# With no study, the four bundled ones run. A job's output is a small flag, written last, whose name
-# holds a digest of all that the job depends on; its store, tables or figures lie beside it. Each `run`
-# hands its job to a warm worker process.
+# With no study, the four bundled ones run. A target may be results/NAME/tables/TABLE.csv or .tex,
+# a figure, summary.json or report.html. A job's own output is a small flag, written last, whose name
+# holds a digest of all that the job depends on. Each `run` hands its job to a warm worker process.
 
-from stheta.stages.workflow import Runs
+from stheta.pipeline.workflow import Runs
 
 RUNS = Runs(config, workflow)
 
@@ -20,11 +20,8 @@ rule all:
         RUNS.targets,
 
 
-include: "workflow/rules/check.smk"
-include: "workflow/rules/simulate.smk"
-include: "workflow/rules/reduce.smk"
-include: "workflow/rules/figures.smk"
-include: "workflow/rules/report.smk"
+include: "workflow/rules/jobs.smk"
+include: "workflow/rules/results.smk"
 
 
 onstart:

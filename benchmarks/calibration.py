@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common import print_table, use_cores
+from stheta.analyses import contraction, distances, moments, observables
+from stheta.analyses.analysis import Source
 from stheta.ensemble.schema import compute_chunk
-from stheta.measures.law import exact_law, scheme_law
-from stheta.stages.reductions import contraction, distances, moments, observables
-from stheta.stages.reductions.common import Source
+from stheta.laws.invariant import exact_law, scheme_law
 from stheta.study.reading import parse_study
 
 SEEDS = 400

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from stheta.stages.workflow import ENVIRONMENT
+from stheta.pipeline.workflow import ENVIRONMENT
 
 
 def use_cores(count: int) -> None:

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 
 from benchmarks.workloads import BLOCK, FAST, Workload
-from stheta.solver.limits import TOLERANCE
+from stheta.solver.constants import TOLERANCE
 
 THETA, H, STEPS, X0 = 0.75, 0.01, 1000, 1.0
 WEIGHT, EXPLICIT_WEIGHT, ROOT_H = THETA * H, (1 - THETA) * H, H**0.5

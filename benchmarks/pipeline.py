@@ -9,9 +9,9 @@ from benchmarks.common import print_table, timed, typical_times, use_cores
 
 
 def call_stages(home: Path) -> None:
-    from stheta.stages.execute import execute
-    from stheta.stages.folder import Folder
-    from stheta.stages.workflow import PAPER
+    from stheta.pipeline.execute import execute
+    from stheta.pipeline.folder import Folder
+    from stheta.pipeline.workflow import PAPER
     from stheta.study.reading import load
 
     for name in PAPER:

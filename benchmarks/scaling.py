@@ -23,7 +23,7 @@ def study_of(**settings: Any) -> Any:
 
 def one_cell(scratch: Path) -> list[tuple[str, str]]:
     from stheta.ensemble.schema import compute_chunk
-    from stheta.stages.simulation import fill_store
+    from stheta.pipeline.simulation import fill_store
 
     [cell] = study_of(h=0.01, x0=5, horizon=40, paths=2**18).cells()
 
@@ -48,8 +48,8 @@ def one_cell(scratch: Path) -> list[tuple[str, str]]:
 
 def stage(folder: str, name: str, paths: int, horizon: int) -> None:
     """Print the seconds and the peak memory of one stage, in a process of its own."""
-    from stheta.stages.execute import execute
-    from stheta.stages.folder import Folder
+    from stheta.pipeline.execute import execute
+    from stheta.pipeline.folder import Folder
 
     def run(path: str, paths: int, stages: tuple[str, ...]) -> None:
         settings = {"h": [0.25, 0.125], "x0": [5, -5], "save_at": [0.5, 1], "reference": "2^-5"}

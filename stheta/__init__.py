@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from stheta.ensemble.lazy import simulate
     from stheta.ensemble.store import open_ensemble
     from stheta.errors import InputError, LawError, StoreError
-    from stheta.measures.law import invariant_law
+    from stheta.laws.invariant import invariant_law
     from stheta.measures.transport import wasserstein
     from stheta.model.sde import SDE
     from stheta.theory.assumptions import check_assumptions
@@ -35,7 +35,7 @@ _HOMES = {
     "LawError": "errors",
     "StoreError": "errors",
     "check_assumptions": "theory.assumptions",
-    "invariant_law": "measures.law",
+    "invariant_law": "laws.invariant",
     "open_ensemble": "ensemble.store",
     "simulate": "ensemble.lazy",
     "wasserstein": "measures.transport",

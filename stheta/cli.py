@@ -91,9 +91,9 @@ def check(
 
     study = load(file)
 
-    from stheta.launch import display
-    from stheta.stages.execute import strict_json
-    from stheta.stages.verdicts import theory_of
+    from stheta.pipeline import display
+    from stheta.pipeline.stages import strict_json
+    from stheta.verdicts.summary import theory_of
 
     theory = theory_of(study, stheta.check_assumptions(study.sde, seconds=seconds))
     if as_json:
@@ -143,8 +143,8 @@ def run(
     ] = None,
 ) -> None:
     """Run a study to its report. Work that is already done is kept."""
-    from stheta.launch.engine import Options
-    from stheta.launch.run import run as run_study
+    from stheta.pipeline.engine import Options
+    from stheta.pipeline.launch import run as run_study
 
     if extra and "--" not in sys.argv:
         raise InputError(
@@ -181,7 +181,7 @@ def main() -> None:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
     except (RunError, StoreError, OSError, MemoryError) as error:
-        from stheta.stages.execute import explain
+        from stheta.pipeline.execute import explain
 
         print(f"Error: {explain(error)}", file=sys.stderr)
         sys.exit(1)

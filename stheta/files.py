@@ -8,7 +8,6 @@ import os
 import uuid
 import zlib
 from collections.abc import Iterable
-from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
@@ -58,18 +57,6 @@ def checksums(folder: Path, names: Iterable[str]) -> dict[str, str | None]:
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
-
-
-@cache
-def source_digest(*parts: str) -> str:
-    """A digest of the given files and folders of this package."""
-    total = hashlib.sha256()
-    for part in parts:
-        root = PACKAGE / part
-        for path in sorted(root.rglob("*")) if root.is_dir() else [root]:
-            if path.suffix in (".py", ".html", ".css"):
-                total.update(path.read_bytes())
-    return total.hexdigest()[:16]
 
 
 def lock(path: Path, wait: bool) -> IO[bytes] | None:

@@ -10,9 +10,9 @@ import pandas as pd
 import yaml
 
 import stheta
-from stheta.stages.execute import execute
-from stheta.stages.folder import Folder
-from stheta.stages.plan import up_to
+from stheta.pipeline.execute import execute
+from stheta.pipeline.folder import Folder
+from stheta.pipeline.plan import up_to
 from stheta.study.reading import parse_study
 
 ROOT = Path(__file__).parent.parent

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from stheta.files import bundled_names
-from stheta.stages.folder import Folder
+from stheta.pipeline.folder import Folder
 from tests.helpers import ROOT, cli, contents, run_stages, scalar, study_of, study_text, write_study
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from stheta.stages.effort import Effort
+from stheta.pipeline.effort import Effort
 from tests import slurm
 from tests.helpers import cli, contents, write_study
 

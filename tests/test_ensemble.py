@@ -8,7 +8,7 @@ import xarray as xr
 
 import stheta
 from stheta.ensemble import receipts
-from stheta.stages.simulation import fill_store
+from stheta.pipeline.simulation import fill_store
 from tests.helpers import BROWNIAN, EXAMPLE_1, EXAMPLE_2, MODEL_2, ROOT, study_of, study_text
 
 ARGUMENTS = {"sde": BROWNIAN, "x0": 0, "theta": 1, "h": 0.1, "horizon": 1, "paths": 10}

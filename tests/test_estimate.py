@@ -28,7 +28,7 @@ def test_means_do_not_depend_on_the_chunks(paths, chunk):
 def test_limits_of_repeats_are_students():
     values = np.array([1.0, 2.5, 2, 4, 3])
     expected = stats.ttest_1samp(values, 0).confidence_interval()
-    assert Estimate.of_repeats(values).limits()[1:] == pytest.approx(tuple(expected))
+    assert Estimate.of_repeats(values).interval()[1:] == pytest.approx(tuple(expected))
 
 
 def test_noise_shared_by_all_steps_cancels_from_a_slope():

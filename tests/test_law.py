@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from stheta import SDE, LawError, invariant_law, wasserstein
-from stheta.measures.law import exact_law, scheme_law
+from stheta.laws.invariant import exact_law, scheme_law
 from tests.helpers import EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, ROOT, VARIANCE_1, assert_mean, final
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stheta.stages.workflow import PAPER
+from stheta.pipeline.workflow import PAPER
 from tests.helpers import MEAN_1, ROOT, VARIANCE_1, summary, table
 
 pytestmark = pytest.mark.paper

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from stheta.stages.folder import Folder
+from stheta.pipeline.folder import Folder
 from stheta.theory import assumptions
 from tests.helpers import (
     ROOT,
@@ -135,8 +135,8 @@ def test_a_failed_analysis_loses_only_its_own_tables(tmp_path, fault):
     "broken",
     [
         "stheta.theory.assumptions.check_assumptions",
-        "stheta.stages.reductions.moments.find_fold",
-        "stheta.stages.reductions.laws.scheme_law",
+        "stheta.analyses.moments.find_fold",
+        "stheta.analyses.laws.scheme_law",
         "stheta.report.figures.style.legend",
     ],
 )

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 from stheta import open_ensemble
-from stheta.stages.verdicts import conclude
 from stheta.theory.bounds import Guarantee
+from stheta.verdicts.summary import conclude
 from tests.helpers import (
     MODEL_2,
     run_stages,

@@ -9,11 +9,13 @@ import dask.array
 import xarray as xr
 
 from stheta.ensemble import schema, settings
+from stheta.ensemble.grid import Cell
 from stheta.ensemble.settings import Ensemble
 from stheta.ensemble.times import on_grid, saved_times
 from stheta.errors import at
 from stheta.model import values
 from stheta.model.sde import SDE, require_sde
+from stheta.schemes.theta import SCHEME
 
 
 def simulate(
@@ -52,7 +54,7 @@ def simulate(
         seed = settings.read_seed(seed)
     with at("chunk"):
         chunk = settings.read_chunk(chunk, paths, len(times) * sde.n)
-    return lazy_dataset(Ensemble(sde, start, theta, h, times, paths, seed, chunk))
+    return lazy_dataset(Ensemble(Cell(sde, SCHEME, theta, h, start), times, paths, seed, chunk))
 
 
 def lazy_dataset(ensemble: Ensemble) -> xr.Dataset:

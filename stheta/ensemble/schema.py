@@ -10,7 +10,7 @@ import numpy as np
 import stheta
 from stheta.ensemble.settings import Ensemble
 from stheta.notation import snapped
-from stheta.solver.limits import STATUS_NAMES, TOLERANCE
+from stheta.solver.constants import STATUS_NAMES, TOLERANCE
 
 FORMAT = 1
 
@@ -43,13 +43,14 @@ VARIABLES = {
 
 
 def shape_of(name: str, ensemble: Ensemble, paths: int) -> tuple[int, ...]:
-    sizes = {"path": paths, "time": len(ensemble.times), "component": ensemble.sde.n}
+    sizes = {"path": paths, "time": len(ensemble.times), "component": ensemble.cell.sde.n}
     return tuple(sizes[dim] for dim in VARIABLES[name].dims)
 
 
 def coordinates(ensemble: Ensemble) -> dict[str, np.ndarray]:
     """`path` has none: it would be 0, 1, 2, ... and would grow with the ensemble."""
-    return {"time": np.array(ensemble.times), "component": np.array(ensemble.sde.state, object)}
+    names = np.array(ensemble.cell.sde.state, object)
+    return {"time": np.array(ensemble.times), "component": names}
 
 
 @cache
@@ -62,7 +63,7 @@ def provenance(ensemble: Ensemble) -> dict[str, Any]:
     """Nested records are JSON text, so that the dataset can be saved as netCDF too."""
     return {
         "stheta_format": FORMAT,
-        "model": json.dumps(ensemble.sde.to_dict()),
+        "model": json.dumps(ensemble.cell.sde.to_dict()),
         **ensemble.settings(),
         "newton_tolerance": TOLERANCE,
         "versions": json.dumps(versions()),
@@ -74,12 +75,10 @@ def compute_chunk(ensemble: Ensemble, index: int) -> dict[str, np.ndarray]:
     from stheta.solver.kernel import integrate  # Numba is loaded only where paths are computed
 
     e = ensemble
-    paths = integrate(
-        e.sde, e.x0, e.theta, e.h, e.save_steps, e.paths_of(index), e.seed, e.summands
-    )
+    paths = integrate(e.cell, e.cell.x0, e.save_steps, e.paths_of(index), e.seed, e.summands)
     failed_at = np.full(len(paths.status), np.nan)
     if (failed := paths.status != 0).any():
         saved = dict(zip(e.save_steps, e.times, strict=True))
         steps, which = np.unique(paths.failed_step[failed], return_inverse=True)
-        failed_at[failed] = np.array([saved.get(k, snapped(k * e.h)) for k in steps])[which]
+        failed_at[failed] = np.array([saved.get(k, snapped(k * e.cell.h)) for k in steps])[which]
     return {"state": paths.state, "status": paths.status, "failed_at": failed_at}

@@ -2,14 +2,17 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from stheta.ensemble.grid import Cell
 from stheta.errors import InputError, quoted
-from stheta.files import digest, source_digest
+from stheta.files import digest
 from stheta.model import values
-from stheta.model.sde import SDE, fingerprint
+from stheta.model.sde import fingerprint
 from stheta.notation import exact
+from stheta.schemes import theta
+from stheta.sources import code_digest
 
 MAX_PATHS = 4 * 10**9  # a path's number is one 32-bit word of the noise counter
 MAX_CHUNKS = 10**6
@@ -20,19 +23,17 @@ _CHUNK_BYTES = 2**24
 
 @dataclass(frozen=True)
 class Ensemble:
-    sde: SDE
-    x0: tuple[float, ...]
-    theta: float
-    h: float
+    cell: Cell
     times: tuple[float, ...]
     paths: int
     seed: int
     chunk: int
     summands: int = 1  # the noise is that of a step h / summands, summed
+    solver: str = field(default_factory=lambda: simulation_code())  # the code that began its store
 
     @property
     def save_steps(self) -> tuple[int, ...]:
-        return tuple(round(time / self.h) for time in self.times)
+        return tuple(round(time / self.cell.h) for time in self.times)
 
     @property
     def chunks(self) -> int:
@@ -40,20 +41,22 @@ class Ensemble:
 
     @property
     def path_steps(self) -> int:
-        return self.paths * round(self.times[-1] / self.h)
+        return self.paths * round(self.times[-1] / self.cell.h)
 
     @property
     def path_bytes(self) -> int:
-        return 8 * len(self.times) * self.sde.n + 9
+        return 8 * len(self.times) * self.cell.sde.n + 9
 
     def paths_of(self, chunk: int) -> range:
         return range(chunk * self.chunk, min((chunk + 1) * self.chunk, self.paths))
 
     def settings(self) -> dict[str, Any]:
+        cell = self.cell
         return {
-            "theta": self.theta,
-            "h": self.h,
-            "x0": list(self.x0),
+            **({} if cell.scheme == theta.SCHEME else {"scheme": cell.scheme.name}),
+            **({} if cell.theta is None else {"theta": cell.theta}),
+            "h": cell.h,
+            "x0": list(cell.x0),
             "horizon": self.times[-1],
             "paths": self.paths,
             "seed": self.seed,
@@ -63,17 +66,17 @@ class Ensemble:
 
     def key(self) -> str:
         """Changes just when the stored numbers could."""
-        return digest([fingerprint(self.sde), self.settings(), self.times, simulation_code()])
+        return digest([fingerprint(self.cell.sde), self.settings(), self.times, self.solver])
 
 
 def simulation_code() -> str:
-    return source_digest("model", "solver", "ensemble")
+    return code_digest("solver", "schemes", alone="ensemble.schema")
 
 
 def read_theta(value: object) -> float:
-    if not 0 <= (theta := values.real(value)) <= 1:
-        raise InputError(f"{exact(theta)} is outside [0, 1]. Give a value in it, such as 0.75.")
-    return theta
+    if not 0 <= (share := values.real(value)) <= 1:
+        raise InputError(f"{exact(share)} is outside [0, 1]. Give a value in it, such as 0.75.")
+    return share
 
 
 def read_step(value: object) -> float:

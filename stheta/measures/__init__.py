@@ -1,1 +1,1 @@
-"""Transport, bounds on W_p, stationary laws and fits. Nothing here knows a file."""
+"""Transport and statistics on arrays. Nothing here knows a file."""

@@ -1,4 +1,4 @@
-"""Means over paths, and limits for anything computed from them.
+"""Means over paths, and confidence intervals for anything computed from them.
 
 Paths are independent, but everything measured on one path is not: cells share their noise, and
 times follow each other. So paths are dealt into batches by their number, the same way in every
@@ -63,17 +63,17 @@ class Estimate:
 
     def is_precise(self) -> Any:
         """A mean of positive terms with an error over a tenth rests on a few large ones. The
-        larger ones that it has not met can then put the truth far above its limits."""
+        larger ones that it has not met can then put the truth far above its interval."""
         return self.value >= 10 * self.error
 
     @np.errstate(all="ignore")
-    def limits(self) -> tuple[Any, Any, Any]:
-        """The value and its 95% limits."""
+    def interval(self) -> tuple[Any, Any, Any]:
+        """The value and its 95% confidence interval."""
         margin = self.margin()
         return self.value, self.value - margin, self.value + margin
 
     @np.errstate(all="ignore")
-    def positive_limits(self) -> tuple[Any, Any, Any]:
+    def positive_interval(self) -> tuple[Any, Any, Any]:
         """The same, taken on a log scale, which suits the skew of a mean of positive terms."""
         ratio = np.exp(np.where(self.value == 0, 0, self.margin() / np.abs(self.value)))
         return self.value, self.value / ratio, self.value * ratio

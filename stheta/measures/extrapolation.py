@@ -72,7 +72,7 @@ def _contradicts(steps: Sequence[float], means: Estimate, order: float, tests: i
 def _observed_order(steps: Sequence[float], means: Estimate, tests: int = 1) -> tuple[float, float]:
     """The order and its lower confidence limit; NaN if it is unresolved or may be 1."""
     differences = means.map(np.diff)
-    ratio, lowest, _ = differences.map(lambda d: d[:, 0] / d[:, 1]).limits()
+    ratio, lowest, _ = differences.map(lambda d: d[:, 0] / d[:, 1]).interval()
     if not (ratio > 0 and _stands_out(differences[1]) and _contradicts(steps, means, 1, tests)):
         return math.nan, math.nan
     order, lowest = np.interp([ratio, lowest], _shrinkage(steps, _ORDERS), _ORDERS)
@@ -98,7 +98,7 @@ def too_coarse(steps: Sequence[float], means: Estimate) -> bool:
         return False
     if len(steps) == 2:
         return bool(correction > 0.1 * abs(finest.value) + slopes[-1].margin() * steps[-1])
-    return bool(slopes.map(lambda s: s[:, 1] - 1.6 * s[:, 0]).limits()[1] > 0)
+    return bool(slopes.map(lambda s: s[:, 1] - 1.6 * s[:, 0]).interval()[1] > 0)
 
 
 def disagree(a: Extrapolated, b: Extrapolated) -> bool:

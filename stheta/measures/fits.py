@@ -1,6 +1,5 @@
-"""Slopes on logarithmic scales, with limits that follow whole paths across all the points."""
+"""Slopes on logarithmic scales, with intervals that follow whole paths across all the points."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,19 @@ from stheta.measures.estimate import Estimate
 MIN_POINTS = 3
 
 
-class Slope(NamedTuple):
-    value: float
-    low: float
-    high: float
+class Rate(NamedTuple):
+    """The slope of log W_p against log h; by default, that none was fitted."""
+
+    slope: float = np.nan
+    low: float = np.nan
+    high: float = np.nan
+    h_min: float = np.nan
+    h_max: float = np.nan
+    steps_used: int = 0
+    reference_bias: float = np.nan
 
 
-NO_SLOPE = Slope(np.nan, np.nan, np.nan)
+RATE_COLUMNS = " ".join(Rate._fields)
 
 
 def _weights(x: np.ndarray) -> np.ndarray:
@@ -25,15 +30,22 @@ def _weights(x: np.ndarray) -> np.ndarray:
     return centred / (centred @ centred)
 
 
-def log_slope(x: Sequence[float] | np.ndarray, values: Estimate) -> Slope:
-    """The slope of log(values) against x."""
-    return Slope(*map(float, values.map(lambda v: np.log(v) @ _weights(np.array(x))).limits()))
+def log_slope(x: np.ndarray, values: Estimate) -> list[float]:
+    """The slope of log(values) against x, and its confidence interval."""
+    return list(map(float, values.map(lambda v: np.log(v) @ _weights(x)).interval()))
 
 
-def exact_log_slope(x: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Slope:
-    """The same for values with error bounds instead of sampling error, in the worst case."""
-    slope, margin = np.log(values) @ _weights(x), errors / values @ np.abs(_weights(x))
-    return Slope(slope, slope - margin, slope + margin)
+def sampled_rate(steps: np.ndarray, values: Estimate, reference_step: float) -> Rate:
+    slope, low, high = log_slope(np.log(steps), values)
+    bias = reference_bias(steps, slope, reference_step)
+    return Rate(slope, low - bias, high, steps[-1], steps[0], len(steps), bias)
+
+
+def exact_rate(steps: np.ndarray, values: np.ndarray, errors: np.ndarray) -> Rate:
+    """For values with error bounds instead of sampling error, in the worst case."""
+    weights = _weights(np.log(steps))
+    slope, margin = np.log(values) @ weights, errors / values @ np.abs(weights)
+    return Rate(slope, slope - margin, slope + margin, steps[-1], steps[0], len(steps), 0.0)
 
 
 def reference_bias(steps: np.ndarray, slope: float, reference_step: float) -> float:
@@ -52,21 +64,16 @@ def leading_run(flags: np.ndarray) -> np.ndarray:
     return indices[indices - np.arange(len(indices)) == indices[0]] if len(indices) else indices
 
 
-def decay_rate(times: np.ndarray, values: Estimate, resolved: np.ndarray) -> dict[str, float]:
-    """The exponential rate of decay, over the later half of the times that stand above the floor.
+def decay_rate(times: np.ndarray, values: Estimate, resolved: np.ndarray) -> list[float]:
+    """The exponential rate of decay, its interval, and the first and last time fitted.
 
+    Those are the later half of the times that stand above the floor.
     Early times are left out because a superlinear drift pulls far starts in much faster than it
     contracts in the long run.
     """
     run = leading_run(resolved)
     fitted = run[-max(MIN_POINTS, len(run) // 2) :]
     if len(fitted) < MIN_POINTS:
-        return dict.fromkeys(("rate", "low", "high", "fit_from", "fit_to"), np.nan)
-    slope = log_slope(times[fitted], values[fitted])
-    return {
-        "rate": -slope.value,
-        "low": -slope.high,
-        "high": -slope.low,
-        "fit_from": times[fitted[0]],
-        "fit_to": times[fitted[-1]],
-    }
+        return [np.nan] * 5
+    slope, low, high = log_slope(times[fitted], values[fitted])
+    return [-slope, -high, -low, times[fitted[0]], times[fitted[-1]]]

@@ -4,20 +4,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stheta.model.numeric import evaluate
-from stheta.model.sde import SDE
+from stheta.schemes.step import Method
 
 
 class Fold(NamedTuple):
-    rate: float  # a real eigenvalue of the drift's Jacobian, of at least 1 / θh
+    excess: float  # θh times a real eigenvalue of the drift's Jacobian: at least 1
     point: list[float]
 
 
 @np.errstate(all="ignore")
-def find_fold(sde: SDE, weight: float, visited: np.ndarray) -> Fold | None:
-    """Search between the visited points, as roots avoid a fold itself. `weight` is θh."""
-    visited, n = visited[np.isfinite(visited).all(axis=1)], sde.n
-    if not sde.jacobian:
+def find_fold(method: Method, visited: np.ndarray) -> Fold | None:
+    """Search between the visited points, as roots avoid a fold itself."""
+    visited, n = visited[np.isfinite(visited).all(axis=1)], method.sde.n
+    weight, slopes = method.constants[0], method.step.jacobian
+    if not slopes:
         return None
     random = np.random.default_rng(0)
     count = min(2000, 4_000_000 // n**2)  # at most 32 MB of Jacobians
@@ -25,8 +25,8 @@ def find_fold(sde: SDE, weight: float, visited: np.ndarray) -> Fold | None:
     nearest_origin = np.clip(0, visited.min(axis=0), visited.max(axis=0))
     points = np.vstack([nearest_origin, a + random.random(a.shape) * (b - a)])
     jacobians = np.zeros((len(points), n, n))
-    values = evaluate(list(sde.jacobian.values()), sde.symbols, points)
-    jacobians[:, *np.transpose(list(sde.jacobian))] = np.where(np.isfinite(values), values, 0)
+    values = method.values(list(slopes.values()), points)
+    jacobians[:, *np.transpose(list(slopes))] = np.where(np.isfinite(values), values, 0)
     # Eigenvalues cost n³, so only the largest of Gershgorin's bounds are followed up.
     diagonal = np.einsum("kii->ki", jacobians)
     bounds = (np.abs(jacobians).sum(axis=2) - np.abs(diagonal) + diagonal).max(axis=1)
@@ -37,4 +37,4 @@ def find_fold(sde: SDE, weight: float, visited: np.ndarray) -> Fold | None:
     if not weight * rates.max(initial=0) >= 1 - 1e-9:
         return None
     point = points[suspects[rates.argmax()]]
-    return Fold(float(rates.max()), [float(f"{c:.3g}") for c in point])
+    return Fold(float(weight * rates.max()), [float(f"{c:.3g}") for c in point])

@@ -41,7 +41,7 @@ class Design(NamedTuple):
 
 def stands_out(distance: Estimate, floor: Estimate) -> np.ndarray:
     """Where a distance is clearly more than sampling noise."""
-    return (distance.value > 2 * floor.value) & ((distance - floor).limits()[1] > 0)
+    return (distance.value > 2 * floor.value) & ((distance - floor).interval()[1] > 0)
 
 
 def saturation(x: np.ndarray, y: np.ndarray) -> float:

@@ -24,6 +24,9 @@ class Finding(StrEnum):
     TOO_FEW_TIMES = "too few saved times"
 
 
+UNSETTLED = (Finding.MOVING, Finding.DISAGREEING)
+
+
 class Transient(NamedTuple):
     """What is left of the start at the horizon, in standard errors, and how fast it fades."""
 

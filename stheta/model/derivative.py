@@ -15,7 +15,8 @@ from stheta.model.nodes import Where
 def gradient(expression: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> dict[int, sympy.Expr]:
     """The derivatives that are not zero, by the symbols' positions, in one pass over the tree."""
     if not expression.args:
-        return {symbols.index(expression): sympy.S.One} if expression.is_Symbol else {}
+        is_variable = expression.is_Symbol and expression in symbols
+        return {symbols.index(expression): sympy.S.One} if is_variable else {}
     if isinstance(expression, Where):
         test, zero = expression.args[0], sympy.S.Zero
         a, b = (gradient(branch, symbols) for branch in expression.args[1:])

@@ -31,7 +31,10 @@ _RENAMED: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(
-    expressions: Sequence[sympy.Expr], symbols: Sequence[sympy.Symbol], points: np.ndarray
+    expressions: Sequence[sympy.Expr],
+    symbols: Sequence[sympy.Symbol],
+    points: np.ndarray,
+    constants: dict[sympy.Symbol, Any] | None = None,
 ) -> np.ndarray:
     """Values shaped (..., len(expressions)) at points shaped (..., len(symbols)).
 
@@ -40,6 +43,7 @@ def evaluate(
     """
     points = np.asarray(points, dtype=float)
     known: dict[sympy.Expr, Any] = {symbol: points[..., i] for i, symbol in enumerate(symbols)}
+    known |= constants or {}
 
     def value(node: sympy.Expr) -> Any:
         if node not in known:

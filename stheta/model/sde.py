@@ -76,6 +76,7 @@ class SDE:
             self.b = tuple(b + self._ito_correction(i) for i, b in enumerate(self.b))
         with at("constants"):
             self.constants = _read_constants(constants)
+        self.derived: dict[Any, Any] = {}  # what other layers work out from it, and keep
 
     def expression(self, formula: object) -> sympy.Expr:
         """A formula in this equation's states and parameters."""

@@ -8,6 +8,7 @@ from typing import Any
 import jinja2
 import yaml
 
+from stheta.ensemble.grid import described
 from stheta.report import tables, wording
 from stheta.report.equation import typeset
 from stheta.report.results import Results
@@ -23,16 +24,23 @@ def _render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template(template).render(wording=wording, **values)
+    page = environment.get_template(template).render(wording=wording, described=described, **values)
     return page.encode(errors="replace").decode()  # a file's name need not be valid text
 
 
 def _tables(results: Results) -> Iterator[dict[str, Any]]:
-    for name in (name for name in tables.TITLES if results.tables.get(name)):
-        title, rows = tables.abridged(name, results.tables[name])
-        columns = tables.columns_of(rows)
-        cells = [[tables.rounded(c, row.get(c)) for c in columns] for row in rows[:_MAX_ROWS]]
-        yield {"name": name, "title": title, "columns": columns, "rows": cells, "total": len(rows)}
+    for name, frame in results.tables.items():
+        if title := results.titles[name]:
+            title, frame = tables.abridged(title, frame)
+            records = frame.head(_MAX_ROWS).to_dict("records")
+            rows = [[tables.rounded(*cell) for cell in record.items()] for record in records]
+            yield {
+                "name": name,
+                "title": title,
+                "columns": [*frame],
+                "rows": rows,
+                "total": len(frame),
+            }
 
 
 def report_page(results: Results, captions: dict[str, Any], images: dict[str, bytes]) -> str:

@@ -1,24 +1,37 @@
-"""What was reduced, in the form that figures and pages read."""
+"""What was concluded, in the form that figures and pages read."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from stheta import notation
+from stheta.ensemble.grid import Place
 from stheta.study.settings import Study
 
 
+@dataclass(frozen=True)
 class Results:
-    def __init__(self, study: Study, summary: dict[str, Any], tables: dict[str, list[Any]]) -> None:
-        self.study, self.summary, self.tables = study, summary, tables
-        self.starts = [notation.point(x0) for x0 in study.starts]
-        self._frames: dict[str, pd.DataFrame] = {}
+    study: Study
+    summary: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    titles: dict[str, str | None]
+
+    @property
+    def starts(self) -> list[str]:
+        return [self.study.place(cells[0])["x0"] for cells in self.study.by_reference()]
+
+    @property
+    def methods(self) -> list[Place]:
+        """The schemes and thetas, which panels and curves tell apart."""
+        places = (self.study.place(cells[0]) for cells in self.study.along("h", "x0"))
+        return [{k: v for k, v in place.items() if k not in ("h", "x0")} for place in places]
 
     def rows(self, table: str, **where: Any) -> pd.DataFrame:
-        """The rows of a table that have the given values."""
-        if table not in self._frames:
-            self._frames[table] = pd.DataFrame(self.tables.get(table, []))
-        frame = self._frames[table]
-        for column, value in where.items() if len(frame) else ():
-            frame = frame[frame[column] == value]
-        return frame
+        return select(self.tables[table], **where)
+
+
+def select(rows: pd.DataFrame, **where: Any) -> pd.DataFrame:
+    """The rows that have the given values."""
+    for column, value in where.items():
+        rows = rows[rows[column].isna() if pd.isna(value) else rows[column] == value]
+    return rows

@@ -1,39 +1,23 @@
 """Tables as CSV, and as booktabs LaTeX."""
 
-import csv
-import io
-import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from types import NoneType
 from typing import Any
 
+import pandas as pd
+
+from stheta.ensemble.grid import KEYS
 from stheta.notation import exact
 
-Row = Mapping[str, Any]
+Titles = dict[str, str | None]  # a table with no title is not written
 
-TITLES = {
-    "verdicts": "A verdict for each claim and cell",
-    "observables": "Stationary means; h = 0 is extrapolated to the equation itself",
-    "rates": "Slopes of log W_p against log h",
-    "distances": "W_p between each cell and the reference at the horizon; law: the stationary laws",
-    "law_refusals": "Cells for which the true W_p is not given",
-    "strong_error": "Root-mean-square error against the reference",
-    "contraction_rates": "Decay rates of the mean-square distance between starts",
-    "contraction": "Mean-square distance between paths from two starts",
-    "mixing_rates": "Decay rates of W_p to the stationary law",
-    "mixing": "W_p from the law at each time to the law at the horizon",
-    "limits": "W_p between the laws that two starts reach, on separate paths",
-    "stationarity": "Whether each cell has forgotten its start",
-    "moments": "Means and variances over the paths that have not failed",
-    "second_moments": "The mean of |X|^2 and its bound",
-    "failures": "How the paths ended",
-    "ks": "Kolmogorov-Smirnov tests between consecutive saved times",
-}
-_COORDINATES = ("theta", "h", "x0", "y0", "p")
+_FIRST = [key.name for key in KEYS if key.default is None]
+_LAST = [key.name for key in KEYS if key.default is not None]  # after the released columns
 _POINTS = ("x0", "y0")
 _FOR_PRINT_OMITTED = ("reason", "warning", "saturation", "repeats", "floor")
-_LATEX_HEADS = {"theta": r"$\theta$", "h": "$h$", "x0": "$x_0$", "y0": "$y_0$", "p": "$p$"}
+_LATEX_HEADS = {key.name: key.latex for key in KEYS}
 _LATEX_SIGNS = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     **{sign: f"{{{sign}}}" for sign in "[]*-"},  # no optional arguments, no ligatures
@@ -47,64 +31,57 @@ _LATEX_SIGNS = {
 _LONG = 40
 
 
-def table_files(tables: Mapping[str, Sequence[Row]], study_name: str) -> dict[str, bytes]:
+def joined(parts: Iterable[Any]) -> tuple[dict[str, pd.DataFrame], Titles]:
+    """Frames, from parts that are each a name, a title and columns."""
+    pieces: dict[str, list[pd.DataFrame]] = {}
+    titles: Titles = {"verdicts": "A verdict for each claim and cell"}
+    for name, titles[name], columns in parts:
+        frame = pd.DataFrame(columns)
+        # Counts stay whole numbers beside another part's rows, which lack them.
+        counts = [
+            key for key, values in columns.items() if {*map(type, values)} - {NoneType} == {int}
+        ]
+        pieces.setdefault(name, []).append(frame.astype(dict.fromkeys(counts, "Int64")))
+    return {name: pd.concat(each, ignore_index=True) for name, each in pieces.items()}, titles
+
+
+def in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame[sorted(frame, key=lambda c: _FIRST.index(c) if c in _FIRST else 99 + (c in _LAST))]
+
+
+def table_files(frames: Mapping[str, pd.DataFrame], titles: Titles, study: str) -> dict[str, bytes]:
     files = {}
-    for name in (name for name in TITLES if tables.get(name)):
-        files[f"tables/{name}.csv"] = as_csv(tables[name]).encode()
-        files[f"tables/{name}.tex"] = as_latex(name, tables[name], study_name).encode(
-            errors="replace"
-        )
+    for name, frame in frames.items():
+        if title := titles[name]:
+            files[f"tables/{name}.csv"] = as_csv(in_order(frame)).encode()
+            files[f"tables/{name}.tex"] = as_latex(title, frame, study).encode(errors="replace")
     return files
 
 
-def columns_of(rows: Sequence[Row]) -> list[str]:
-    names = dict.fromkeys(key for row in rows for key in row)
-    return [
-        *(key for key in _COORDINATES if key in names),
-        *(k for k in names if k not in _COORDINATES),
-    ]
-
-
-def abridged(name: str, rows: Sequence[Row]) -> tuple[str, Sequence[Row]]:
-    """A title and rows for reading: a series in time is cut to its last time."""
-    if "time" not in rows[0]:
-        return TITLES[name], rows
-    last = max(row["time"] for row in rows)
-    return f"{TITLES[name]}, at t = {last:g}", [row for row in rows if row["time"] == last]
-
-
-def is_missing(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and math.isnan(value))
+def abridged(title: str, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
+    """For reading: a series in time is cut to its last time."""
+    if "time" not in frame:
+        return title, in_order(frame)
+    last = frame.time.max()
+    return f"{title}, at t = {last:g}", in_order(frame[frame.time == last])
 
 
 def rounded(column: str, value: Any) -> str:
     """A cell for reading; the CSV has every digit."""
-    if is_missing(value):
+    if pd.isna(value):
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return (
-            f"{value:.8g}"
-            if column in (*_COORDINATES, "time", "h_min", "h_max")
-            else f"{value:.5g}"
-        )
+        return format(value, ".8g" if column in (*_FIRST, "time", "h_min", "h_max") else ".5g")
     return str(value)
 
 
-def as_csv(rows: Sequence[Row]) -> str:
-    def cell(column: str, value: Any) -> str:
-        if isinstance(value, str) and column not in _POINTS and re.match(r"\s*[-=+@]", value):
-            return f"'{value}"  # or a spreadsheet would run it as a formula
-        if is_missing(value):
-            return ""
-        return exact(value) if isinstance(value, float) else str(value)
-
-    text, columns = io.StringIO(), columns_of(rows)
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(columns)
-    writer.writerows([cell(column, row.get(column)) for column in columns] for row in rows)
-    return text.getvalue()
+def as_csv(frame: pd.DataFrame) -> str:
+    # Text gets a quote where a spreadsheet would run it as a formula.
+    risky = {column: r"^(\s*[-=+@])" for column in frame if column not in _POINTS}
+    safe = frame.replace(risky, r"'\1", regex=True)
+    return safe.to_csv(index=False, float_format=exact, lineterminator="\n")
 
 
 def latex_text(text: str) -> str:
@@ -119,7 +96,7 @@ def latex_text(text: str) -> str:
     return "".join(map(sign, text))
 
 
-def as_latex(name: str, rows: Sequence[Row], study_name: str) -> str:
+def as_latex(title: str, frame: pd.DataFrame, study_name: str) -> str:
     def cell(column: str, value: Any) -> str:
         text = rounded(column, value)
         if isinstance(value, bool) or (isinstance(value, str) and column not in _POINTS):
@@ -127,21 +104,22 @@ def as_latex(name: str, rows: Sequence[Row], study_name: str) -> str:
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty")
         return f"${text}$" if text else "--"
 
-    title, rows = abridged(name, rows)
-    columns = [column for column in columns_of(rows) if column not in _FOR_PRINT_OMITTED]
-    environment = "longtable" if len(rows) > _LONG else "tabular"
+    title, frame = abridged(title, frame)
+    columns = [column for column in frame if column not in _FOR_PRINT_OMITTED]
+    rows = frame.to_dict("records")
+    is_long = len(rows) > _LONG
+    environment, also = ("longtable", " and longtable") if is_long else ("tabular", "")
     alignment = "".join(
-        "l" if isinstance(rows[0].get(c), str) and c not in _POINTS else "r" for c in columns
+        "l" if isinstance(rows[0][c], str) and c not in _POINTS else "r" for c in columns
     )
     heads = (_LATEX_HEADS.get(column, latex_text(column.replace("_", " "))) for column in columns)
     lines = [
-        f"% {latex_text(study_name)}: {title}. Needs "
-        f"booktabs{' and longtable' * (len(rows) > _LONG)}.",
+        f"% {latex_text(study_name)}: {title}. Needs booktabs{also}.",
         f"\\begin{{{environment}}}{{{alignment}}}",
         r"\toprule",
         " & ".join(heads) + r" \\",
-        r"\midrule" + r"\endhead" * (len(rows) > _LONG),
-        *(" & ".join(cell(column, row.get(column)) for column in columns) + r" \\" for row in rows),
+        r"\midrule\endhead" if is_long else r"\midrule",
+        *(" & ".join(cell(column, row[column]) for column in columns) + r" \\" for row in rows),
         r"\bottomrule",
         f"\\end{{{environment}}}",
     ]

@@ -7,15 +7,6 @@ from typing import Any, NamedTuple
 
 from stheta import notation
 
-_CLAIMS = {  # what is claimed, and what a study needs to test it
-    "rate": (
-        "The invariant law converges at least like h^(p/2)",
-        "it needs three steps and a reference",
-    ),
-    "contraction": ("Paths from different starts contract exponentially", "it needs two starts"),
-    "mixing": ("The law converges exponentially to one invariant law", ""),
-    "moment-bound": ("The second moment stays under its explicit bound", ""),
-}
 _BY_URGENCY = ("violated", "inconclusive", "consistent", "outside-theory")
 
 
@@ -35,18 +26,12 @@ def claims(summary: dict[str, Any]) -> Iterator[Claim]:
     def likeness(check: dict[str, Any]) -> int:
         return sum(check.get(key) == value for key, value in typical.items())
 
-    for name, (statement, needs) in _CLAIMS.items():
+    for name, statement, needs in (claim.values() for claim in summary["claims"]):
         checks = [check for check in summary["checks"] if check["name"] == name]
         found = Counter(check["verdict"] for check in checks)
         counts = {verdict: found[verdict] for verdict in _BY_URGENCY if found[verdict]}
         examples = [max((c for c in checks if c["verdict"] == v), key=likeness) for v in counts]
         yield Claim(name, statement, needs, counts, examples)
-
-
-def place(row: dict[str, Any]) -> str:
-    formats: dict[str, Any] = {"theta": notation.exact, "h": notation.step, "p": notation.exact}
-    keys = [key for key in ("theta", "h", "x0", "y0", "p") if key in row]
-    return ", ".join(f"{key} = {formats.get(key, notation.brief_point)(row[key])}" for key in keys)
 
 
 def average_sentence(average: dict[str, Any]) -> str:
@@ -82,8 +67,8 @@ def _witness(witness: dict[str, Any]) -> str:
     return f"{witness['statement']} Here {', '.join(given)}."
 
 
-def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
-    """A name, a status and the details, for each assumption and each claim about it."""
+def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str, bool]]:
+    """A name, a status, the details and whether it is a claim, for each row of the check."""
     for name, found in assumptions.items():
         details = [f"{_constants(found['constants'])}."] if found["constants"] else []
         for weight in ("l1", "l2"):
@@ -93,12 +78,12 @@ def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str
                     f"Any {weight}{limit} "
                     f"{'works' if found['status'] == 'proved' else 'seems to work'}."
                 )
-        yield name, found["status"], _details(found, details)
+        yield name, found["status"], _details(found, details), False
         if claim := found.get("claim"):
             details = [f"{_constants(claim['constants'])}."]
             if claim["best"]:
                 details.append(f"The best found: {_constants(claim['best'])}.")
-            yield "  as claimed", claim["status"], _details(claim, details)
+            yield "as claimed", claim["status"], _details(claim, details), True
 
 
 def _details(found: dict[str, Any], details: list[str]) -> str:

@@ -1,1 +1,1 @@
-"""Brownian paths and the theta step, compiled: arrays in, arrays out."""
+"""Brownian paths and a scheme's step, compiled: arrays in, arrays out."""

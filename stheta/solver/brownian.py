@@ -15,8 +15,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from stheta.solver import normals
+from stheta.solver.constants import BLOCK
 from stheta.solver.lanes import WORD, Simd
-from stheta.solver.limits import BLOCK
 
 ROOT_EXPONENT = 6  # each level above the step costs every path 4 normals
 GROUP = 8  # the halves of four neighbouring intervals, which one call of the generator makes

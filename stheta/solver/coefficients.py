@@ -1,4 +1,4 @@
-"""An equation's coefficients at a vector of points, emitted from their expression trees."""
+"""A step's formulas at a vector of points, emitted from their expression trees."""
 
 import operator
 from collections import defaultdict
@@ -10,29 +10,29 @@ import sympy
 
 from stheta.model.derivative import partial
 from stheta.model.nodes import Series, Where
-from stheta.model.sde import SDE
 from stheta.model.stable import poles, stable
+from stheta.schemes.step import THETA, H, Step
+from stheta.solver.constants import AMPLIFICATION
 from stheta.solver.elementary import VECTORISED, horner, libm
 from stheta.solver.lanes import FLAG, Lanes
-from stheta.solver.limits import AMPLIFICATION
 
 
 class Coefficients:
     """The coefficients at `point`. Each distinct subexpression is computed once."""
 
-    def __init__(self, sde: SDE, point: Sequence[Lanes]) -> None:
-        self.sde = sde
-        self.simd = point[0].simd
-        self.known: dict[sympy.Expr, Lanes] = dict(zip(sde.symbols, point, strict=True))
+    def __init__(self, step: Step, point: Sequence[Lanes], constants: Sequence[Lanes]) -> None:
+        self.step, self.simd = step, point[0].simd
+        symbols, values = (*step.symbols, H, THETA), (*point, *constants[2:])
+        self.known: dict[sympy.Expr, Lanes] = dict(zip(symbols, values, strict=True))
         self.errors: dict[sympy.Expr, Lanes] = {}
 
-    def drift(self) -> list[Lanes]:
-        return [self.value(stable(b)) for b in self.sde.b]
+    def values(self, formulas: Sequence[sympy.Expr]) -> list[Lanes]:
+        return [self.value(stable(formula)) for formula in formulas]
 
     def add_noise(self, start: Sequence[Lanes], increments: Sequence[Lanes]) -> list[Lanes]:
         """start + g ΔW."""
         totals = list(start)
-        for i, row in enumerate(self.sde.g):
+        for i, row in enumerate(self.step.diffusion):
             for entry, increment in zip(row, increments, strict=True):
                 if entry != 0:
                     totals[i] = self.value(stable(entry)).fma(increment, totals[i])
@@ -40,7 +40,9 @@ class Coefficients:
 
     def side(self) -> Lanes:
         """A number that changes when the point crosses a pole of the drift."""
-        crossable = {pole for b in self.sde.b for pole in poles(b) if not pole.is_nonnegative}
+        crossable = {
+            pole for b in self.step.implicit for pole in poles(b) if not pole.is_nonnegative
+        }
         code = self.simd.lanes(0)
         for index, pole in enumerate(sorted(crossable, key=sympy.default_sort_key)):
             code = code + (self.value(stable(pole)) > 0).choose(2.0 ** (index % 40), 0)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from stheta.schemes.step import CONSTANTS
 from stheta.solver.brownian import GROUP, fill_increments, tree_rows
-from stheta.solver.limits import BLOCK, FINE, SCRATCH
+from stheta.solver.constants import BLOCK, FINE, SCRATCH
 from stheta.solver.native import call_routine
 from stheta.solver.safeguard import safeguarded_step
 
@@ -40,7 +41,7 @@ class Block(NamedTuple):
 
     state: np.ndarray  # (2, n, BLOCK): now, and before a step that left some path unsolved
     increments: np.ndarray  # (step, d, BLOCK)
-    work: np.ndarray  # the step's weights, then scratch memory from SCRATCH on
+    work: np.ndarray  # the method's constants, then scratch memory from SCRATCH on
     status: np.ndarray
     failed_step: np.ndarray
 
@@ -55,7 +56,7 @@ def _aligned(size: int) -> np.ndarray:
 
 def drive(
     routines: Routines,
-    weights: tuple[float, float],
+    constants: np.ndarray,
     noise: Noise,
     x0: np.ndarray,
     save_steps: np.ndarray,
@@ -71,7 +72,8 @@ def drive(
     increments = tree[tree_size:].reshape(batch, noise.d, BLOCK)
     state = _aligned(2 * n * BLOCK).reshape(2, n, BLOCK)
     work = _aligned(SCRATCH + routines.scratch)
-    work[0], work[1] = weights
+    for i in range(CONSTANTS):
+        work[i] = constants[i]
     for first in range(0, paths, BLOCK):
         own = slice(first, first + BLOCK)
         block = Block(state, increments, work, result.status[own], result.failed_step[own])
@@ -113,16 +115,18 @@ def _rescue(routines: Routines, block: Block, first_lane: int, step: int) -> int
     """Give the paths that this step left unsolved to the safeguard, and count those that fail."""
     batch, d, _ = block.increments.shape
     n, work, failures = block.state.shape[1], block.work, 0
-    x, increments = np.empty(n), np.empty(d)
+    x, given = np.empty(n), np.empty(d + CONSTANTS)
+    for i in range(CONSTANTS):
+        given[d + i] = work[i]
     for lane in range(first_lane, min(first_lane + routines.width, len(block.status))):
         if block.status[lane] != FINE or not np.isnan(block.state[0, 0, lane]):
             continue
         for i in range(n):
             x[i] = block.state[1, i, lane]
         for j in range(d):
-            increments[j] = block.increments[step & (batch - 1), j, lane]
+            given[j] = block.increments[step & (batch - 1), j, lane]
         block.status[lane] = safeguarded_step(
-            routines.probe, x, increments, routines.jumps, (work[0], work[1]), work[SCRATCH:]
+            routines.probe, x, given, routines.jumps, work[SCRATCH:]
         )
         if block.status[lane] == FINE:
             for i in range(n):

@@ -1,4 +1,4 @@
-"""The compiled theta method for one equation."""
+"""The compiled step of one scheme for one equation."""
 
 import threading
 from functools import cache, partial
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stheta.model.sde import SDE, fingerprint
-from stheta.solver import brownian, linear, native, theta
+from stheta.schemes.step import Method, Step
+from stheta.solver import brownian, linear, native, newton
 from stheta.solver.driver import Noise, Paths, Routines, drive
 from stheta.solver.probe import emit_probe, jumps_of
 
@@ -15,11 +15,11 @@ _compiling = threading.Lock()
 _routines: dict[tuple[str, bool], tuple[Routines, Any, Any]] = {}
 
 
-def _width(sde: SDE) -> int:
+def _width(step: Step) -> int:
     """Several registers' worth of paths hide the latency of a small system; a large one has
     independent work of its own."""
     register = 8 if "+avx512f" in native.processor_features() else 4
-    return register * (4 if sde.n <= 2 else 2 if sde.n <= 16 else 1)
+    return register * (4 if step.n <= 2 else 2 if step.n <= 16 else 1)
 
 
 @cache
@@ -27,36 +27,35 @@ def _driver() -> Any:
     return native.compile_function(drive)
 
 
-def _compiled(sde: SDE, implicit: bool) -> Routines:
-    identity, width = fingerprint(sde), _width(sde)
+def _compiled(step: Step, implicit: bool) -> Routines:
+    identity, width = step.identity, _width(step)
     with _compiling:
         if (identity, implicit) not in _routines:
-            emit = partial(theta.emit_steps, sde, implicit)
+            emit = partial(newton.emit_steps, step, implicit)
             steps = native.compile_routine(emit, width, f"steps {implicit} {identity}")
-            probe = native.compile_routine(partial(emit_probe, sde), 1, f"probe {identity}")
-            jumps = len(jumps_of(sde))
-            scratch = max(width * linear.work_size(sde.n), linear.work_size(sde.n + jumps))
+            probe = native.compile_routine(partial(emit_probe, step), 1, f"probe {identity}")
+            jumps = len(jumps_of(step))
+            scratch = max(width * linear.work_size(step.n), linear.work_size(step.n + jumps))
             routines = Routines(steps.address, probe.address, width, jumps, scratch)
             _routines[identity, implicit] = (routines, steps, probe)  # which own the addresses
         return _routines[identity, implicit][0]
 
 
 def integrate(
-    sde: SDE,
+    method: Method,
     x0: tuple[float, ...],
-    theta: float,
-    h: float,
     save_steps: tuple[int, ...],
     paths: range,
     seed: int,
     summands: int = 1,
 ) -> Paths:
     """Run the given paths, with the Brownian motion that a step of h / summands would see."""
-    routines = _compiled(sde, theta > 0)
+    step, h = method.step, method.h
+    routines = _compiled(step, bool(method.constants[0]) and any(b != 0 for b in step.implicit))
     while h / summands > 2.0 ** (brownian.ROOT_EXPONENT - 1):
         summands *= 2
     result = Paths(
-        np.empty((len(paths), len(save_steps), sde.n)),
+        np.empty((len(paths), len(save_steps), step.n)),
         np.zeros(len(paths), dtype=np.int8),
         np.zeros(len(paths), dtype=np.int64),
     )
@@ -65,8 +64,8 @@ def integrate(
         driver = _driver()
     driver(
         routines,
-        (float(theta * h), float((1 - theta) * h)),
-        Noise(signed_seed, paths.start, sde.d, summands, brownian.spreads(h / summands)),
+        method.constants,
+        Noise(signed_seed, paths.start, step.d, summands, brownian.spreads(h / summands)),
         np.array(x0, dtype=float),
         np.array(save_steps, dtype=np.int64),
         result,

@@ -28,11 +28,11 @@ def work_size(n: int) -> int:
 
 def factorise(at: Coefficients, weight: Lanes, work: Any) -> Solver:
     """A function from r to δ. It holds until the next factorisation."""
-    order = _elimination_order(at.sde.n, at.sde.jacobian)
+    order = _elimination_order(at.step.n, at.step.jacobian)
     if order is None:
         return _factorise_dense(at, weight, work)
-    rows: list[dict[int, Lanes]] = [{i: weight.like(1)} for i in range(at.sde.n)]
-    for (i, j), entry in at.sde.jacobian.items():
+    rows: list[dict[int, Lanes]] = [{i: weight.like(1)} for i in range(at.step.n)]
+    for (i, j), entry in at.step.jacobian.items():
         # The constant part does not change from step to step, and LLVM hoists it.
         constant, rest = entry.as_coeff_Add()
         rows[i][j] = weight.fma(-float(constant), float(i == j))
@@ -117,7 +117,7 @@ def _look_up(simd: Simd, element: Any, table: np.ndarray, index: Any) -> Any:
 
 
 def _factorise_dense(at: Coefficients, weight: Lanes, work: Any) -> Solver:
-    simd, builder, n = at.simd, at.simd.builder, at.sde.n
+    simd, builder, n = at.simd, at.simd.builder, at.step.n
     right = WORD(n)  # the right-hand side is kept as a row below the matrix
 
     def cell(i: Any, j: Any) -> Any:
@@ -126,7 +126,7 @@ def _factorise_dense(at: Coefficients, weight: Lanes, work: Any) -> Solver:
     def subtract(factor: Lanes, source: Any, target: Any) -> None:
         simd.store((-factor).fma(simd.load(work, source), simd.load(work, target)), work, target)
 
-    store_jacobian(at, at.sde.jacobian, n, -weight, work)
+    store_jacobian(at, at.step.jacobian, n, -weight, work)
     with simd.loop(0, n) as pivot:
         k, after = pivot.index, builder.add(pivot.index, WORD(1))
         inverse = 1 / (simd.load(work, cell(k, k)) + 1)

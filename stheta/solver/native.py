@@ -16,9 +16,9 @@ from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, register_jitable
 
-from stheta.files import source_digest
 from stheta.jit import numba
 from stheta.solver.lanes import REAL, WORD, Simd
+from stheta.sources import code_digest
 
 _CONFIG: Any = numba.config
 _POINTER = types.CPointer(types.float64)
@@ -35,7 +35,7 @@ def processor_features() -> str:
 
 def _renamed(function: Callable[..., Any], identity: str, **names: Any) -> Any:
     target = (_CONFIG.CPU_NAME, processor_features(), numba.__version__)
-    text = repr((identity, source_digest("model", "solver"), target))
+    text = repr((identity, code_digest("solver"), target))
     copy = python_types.FunctionType(function.__code__, {**function.__globals__, **names})
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     return copy

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stheta.solver.limits import FAR, ROUNDING, TOLERANCE, UNDERFLOW
+from stheta.solver.constants import FAR, ROUNDING, TOLERANCE, UNDERFLOW
 from stheta.solver.native import call_routine, lean
 
 _MAX_ITERATIONS = 1000  # on exp(y) Newton gains 1 an iteration, and floats end at exp(709)
@@ -63,7 +63,7 @@ def residual_norm(problem: Problem) -> float:
             allowed = jump_tolerance(problem, i)
         converged &= abs(residual[i]) < allowed
         norm = math.hypot(norm, residual[i])
-    if not norm < np.inf or abs(answers[2 * size + n] - problem.side) > 0:
+    if not norm < np.inf or abs(answers[-2] - problem.side) > 0:
         return np.inf
     return 0.0 if converged else norm
 

@@ -7,33 +7,29 @@ jump, and its sign takes whatever value in [-1, 1] solves the equation.
 import numpy as np
 from numba.extending import register_jitable
 
-from stheta.solver.limits import FINE, LEFT_DOMAIN, NO_ROOT, OVERFLOW, TOLERANCE
+from stheta.schemes.step import CONSTANTS
+from stheta.solver.constants import FINE, LEFT_DOMAIN, NO_ROOT, OVERFLOW, TOLERANCE
 from stheta.solver.native import call_routine, lean
 from stheta.solver.roots import Problem, bisect, damped_newton, jump_tolerance, residual_norm
 
 
 @register_jitable
 def safeguarded_step(
-    probe: int,
-    state: np.ndarray,
-    increments: np.ndarray,
-    jumps: int,
-    weights: tuple[float, float],
-    work: np.ndarray,
+    probe: int, state: np.ndarray, given: np.ndarray, jumps: int, work: np.ndarray
 ) -> int:
-    """Replace `state` by the next one, and return a status."""
-    n, (weight, explicit_weight) = len(state), weights
+    """Replace `state` by the next one, and return a status. `given` is ΔW and the constants."""
+    n, weight, explicit_weight = len(state), given[-CONSTANTS], given[1 - CONSTANTS]
     size = n + jumps
-    point, answers = np.full(size + len(increments), np.nan), np.empty(2 * size + n + 2)
+    point, answers = np.full(size + len(given), np.nan), np.empty(2 * size + 2 * n + 2)
     known, rows, sliding = np.empty(n), np.empty((4, size)), np.zeros(jumps, np.bool_)
     _copy(state, point)
-    _copy(increments, point[size:])
+    _copy(given, point[size:])
     call_routine(probe, (point, answers, work), (0, 0, 0), 0)
     side, outside = answers[-2], answers[-1] != 0
     for i in range(n):
-        known[i] = state[i] + answers[2 * size + i]
+        known[i] = answers[2 * size + i]
         if explicit_weight != 0:
-            known[i] += explicit_weight * answers[i]
+            known[i] += explicit_weight * answers[2 * size + n + i]
         if not abs(known[i]) < np.inf:
             return LEFT_DOMAIN if outside else OVERFLOW
     if weight == 0:

@@ -1,5 +1,6 @@
 """Checks a study file key by key, and says where it is wrong."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -7,14 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from stheta.ensemble import settings, times
+from stheta.ensemble.grid import Point
 from stheta.errors import InputError, at, did_you_mean, quoted
 from stheta.files import STUDIES, bundled_names
 from stheta.model import values
 from stheta.model.formula import as_text
 from stheta.model.sde import SDE
 from stheta.notation import exact, size, snapped
+from stheta.schemes.step import Scheme, schemes
 from stheta.study.document import DECIMAL_COMMA, MAX_FILE_BYTES, Document, decode
-from stheta.study.settings import Point, Study
+from stheta.study.settings import Formula, Study
 
 T = TypeVar("T")
 
@@ -25,7 +28,7 @@ MAX_PATH_STEPS = 10**16
 MAX_DISK_BYTES = 10**14
 
 _REQUIRED = ("model", "theta", "h", "x0", "horizon", "paths")
-_OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figures")
+_OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figures", "scheme")
 _MODEL_REQUIRED = ("state", "drift", "diffusion")
 _MODEL_OPTIONAL = ("parameters", "calculus", "constants")
 _OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
@@ -93,6 +96,8 @@ def _read(document: Document, name: str) -> Study:
     for place in document.tight_pairs:
         if sde.n == 1 or str(place[0]).lower() not in ("x0", "model"):
             raise InputError(DECIMAL_COMMA, place)
+    with at("scheme"):
+        methods = _read_schemes(keys.get("scheme", "theta"))
     with at("theta"):
         thetas = sorted(_distinct(keys["theta"], settings.read_theta))
     with at("h"):
@@ -117,10 +122,38 @@ def _read(document: Document, name: str) -> Study:
         observables = _read_observables(keys.get("observables"), sde)
     with at("figures"):
         figures = _read_figures(keys.get("figures"), saved)
-    grid = (tuple(thetas), tuple(steps), tuple(starts), saved, paths, seed, chunk, tuple(powers))
-    study = Study(name, document.text, sde, *grid, *reference, observables, *figures)
+    grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
+    sampling = (saved, paths, seed, chunk, tuple(powers))
+    study = Study(name, document.text, sde, grid, *sampling, *reference, observables, *figures)
     _limit_size(study)
     return study
+
+
+def description(study: Study) -> dict[str, Any]:
+    """The study's settings with every default filled in, under the keys of a study file."""
+    grid = {axis.name: list(map(axis.column, study.grid[axis.name])) for axis in study.axes}
+    reference = {"h": study.reference_step, "theta": study.reference_theta}
+    return {
+        "model": {key: value for key, value in study.sde.to_dict().items() if value},
+        **grid,
+        "x0": [list(x0) if study.sde.n > 1 else x0[0] for x0 in study.grid["x0"]],
+        "horizon": study.horizon,
+        "paths": study.paths,
+        "seed": study.seed,
+        "save_at": list(study.times),
+        "p": list(study.powers),
+        "reference": reference if study.reference_step else "none",
+        "observables": {name: formula.text for name, formula in study.observables.items()},
+        "chunk": study.chunk,
+        "figures": {"times": list(study.density_times), "compare_at": study.compare_at},
+    }
+
+
+def _read_schemes(value: object) -> tuple[Scheme, ...]:
+    names = values.each(value, lambda name: values.choice(name, schemes()))
+    if len(set(names)) < len(names):
+        raise InputError("the same value is given twice. Keep one.")
+    return tuple(schemes()[name] for name in names)
 
 
 def _read_starts(value: object, n: int) -> list[Point]:
@@ -159,7 +192,7 @@ def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[flo
     return step, theta
 
 
-def _read_observables(value: object, sde: SDE) -> dict[str, str]:
+def _read_observables(value: object, sde: SDE) -> dict[str, Formula]:
     def read_name(name: str) -> str:
         if not name.strip() or len(name) > 100 or not name.isprintable():
             raise InputError("a name takes from 1 to 100 printable characters.")
@@ -170,8 +203,8 @@ def _read_observables(value: object, sde: SDE) -> dict[str, str]:
         raise InputError(f"there are more than {MAX_VALUES} observables. Give fewer.")
     for name, formula in observables.items():
         with at(name):
-            sde.expression(formula)
-    return {name: as_text(formula) for name, formula in sorted(observables.items())}
+            observables[name] = Formula(as_text(formula), sde.expression(formula))
+    return dict(sorted(observables.items()))
 
 
 def _read_figures(value: object, saved: tuple[float, ...]) -> tuple[tuple[float, ...], float]:
@@ -193,7 +226,7 @@ def _read_figures(value: object, saved: tuple[float, ...]) -> tuple[tuple[float,
 
 
 def _limit_size(study: Study) -> None:
-    if (cells := len(study.thetas) * len(study.steps) * len(study.starts)) > MAX_CELLS:
+    if (cells := math.prod(map(len, study.grid.values()))) > MAX_CELLS:
         raise InputError(f"theta, h and x0 make {cells:,} cells, over {MAX_CELLS:,}. Give fewer.")
     if (rows := cells * len(study.times) * study.sde.n) > MAX_TABLE_ROWS:
         raise InputError(

@@ -1,14 +1,22 @@
 """A study: an equation, and the grid of ensembles to run for it."""
 
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import combinations, pairwise, product
+from typing import Any, NamedTuple
 
-from stheta import notation
+import sympy
+
+from stheta.ensemble.grid import AXES, Axis, Cell, Place
 from stheta.ensemble.settings import Ensemble
-from stheta.files import digest
 from stheta.model.sde import SDE
+from stheta.schemes import theta
 
-Point = tuple[float, ...]
+
+class Formula(NamedTuple):
+    text: str
+    expression: sympy.Expr
 
 
 @dataclass(frozen=True)
@@ -16,9 +24,7 @@ class Study:
     name: str
     text: str
     sde: SDE
-    thetas: tuple[float, ...]  # rising
-    steps: tuple[float, ...]  # from coarse to fine
-    starts: tuple[Point, ...]
+    grid: dict[str, tuple[Any, ...]]  # the values of each axis; theta rises, and h falls
     times: tuple[float, ...]
     paths: int
     seed: int
@@ -26,7 +32,7 @@ class Study:
     powers: tuple[float, ...]
     reference_step: float | None
     reference_theta: float
-    observables: dict[str, str]
+    observables: dict[str, Formula]
     density_times: tuple[float, ...]
     compare_at: float
 
@@ -34,50 +40,77 @@ class Study:
     def horizon(self) -> float:
         return self.times[-1]
 
-    def cell(self, theta: float, h: float, x0: Point) -> Ensemble:
-        ratio = round(h / self.reference_step) if self.reference_step else 1
-        odd_part = ratio // (ratio & -ratio)  # powers of two share their noise with no summing
-        return Ensemble(
-            self.sde, x0, theta, h, self.times, self.paths, self.seed, self.chunk, odd_part
-        )
+    @property
+    def steps(self) -> tuple[float, ...]:
+        return self.grid["h"]
 
-    def reference(self, x0: Point) -> Ensemble:
-        assert self.reference_step is not None
-        return self.cell(self.reference_theta, self.reference_step, x0)
+    @cached_property
+    def axes(self) -> list[Axis]:
+        return [axis for axis in AXES if self.grid[axis.name] != (axis.default,)]
 
-    def cells(self) -> list[Ensemble]:
-        return [self.cell(*place) for place in product(self.thetas, self.steps, self.starts)]
-
-    def references(self) -> list[Ensemble]:
-        return [self.reference(x0) for x0 in self.starts] if self.reference_step else []
-
-    def start_pairs(self) -> list[tuple[Point, Point]]:
-        """The starts to compare: every pair of up to five, else each with the next."""
+    @cached_property
+    def cells(self) -> list[Cell]:
+        places = (dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values()))
+        cells = (Cell(self.sde, **place) for place in places)
         return list(
-            combinations(self.starts, 2) if len(self.starts) <= 5 else pairwise(self.starts)
+            dict.fromkeys(c if c.scheme.has_theta else replace(c, theta=None) for c in cells)
         )
+
+    def along(self, *axes: str, among: list[Cell] | None = None) -> list[list[Cell]]:
+        """The cells in groups that differ in these axes alone."""
+        groups = defaultdict(list)
+        for cell in among or self.cells:
+            groups[tuple(getattr(cell, name) for name in self.grid if name not in axes)].append(
+                cell
+            )
+        return list(groups.values())
+
+    def by_reference(self) -> list[list[Cell]]:
+        """The cells in groups that approximate the same paths of the same equation."""
+        return self.along("scheme", "theta", "h")
+
+    def place(self, cell: Cell, without: str = "") -> Place:
+        values = ((axis, getattr(cell, axis.name)) for axis in self.axes if axis.name != without)
+        return {axis.name: None if value is None else axis.column(value) for axis, value in values}
+
+    def reference(self, cell: Cell) -> Cell:
+        assert self.reference_step is not None
+        return replace(cell, scheme=theta.SCHEME, theta=self.reference_theta, h=self.reference_step)
+
+    @property
+    def references(self) -> list[Cell]:
+        groups = self.by_reference() if self.reference_step else []
+        return [self.reference(cells[0]) for cells in groups]
+
+    def featured(self) -> Cell:
+        """For what shows a single cell: the middle theta, the finest h, and otherwise the first."""
+        thetas = self.grid["theta"]
+        middle = (None, thetas[len(thetas) // 2])
+        return next(
+            cell for cell in self.cells if cell.theta in middle and cell.h == self.steps[-1]
+        )
+
+    def ensemble(self, cell: Cell) -> Ensemble:
+        ratio = round(cell.h / self.reference_step) if self.reference_step else 1
+        odd_part = ratio // (ratio & -ratio)  # powers of two share their noise with no summing
+        return Ensemble(cell, self.times, self.paths, self.seed, self.chunk, odd_part)
+
+    def ensembles(self) -> list[Ensemble]:
+        return list(map(self.ensemble, self.cells + self.references))
 
     def path_steps(self) -> int:
-        return sum(ensemble.path_steps for ensemble in self.cells() + self.references())
+        return sum(ensemble.path_steps for ensemble in self.ensembles())
 
     def disk_bytes(self) -> int:
         """Before compression, which saves about a fifth."""
-        return sum(e.paths * e.path_bytes for e in self.cells() + self.references())
+        return sum(each.paths * each.path_bytes for each in self.ensembles())
 
-    def featured_theta(self) -> float:
-        """The theta of the figures that show a single cell: the middle one."""
-        return self.thetas[len(self.thetas) // 2]
-
-
-def store_name(ensemble: Ensemble, is_reference: bool = False) -> str:
-    """Where an ensemble is stored, within the study's folder."""
-    start = notation.point(ensemble.x0)
-    if len(start) > 60:  # a file's name is limited to 255 bytes
-        start = f"point-{digest(start)[:10]}"
-    theta, h = notation.exact(ensemble.theta), notation.exact(ensemble.h)
-    return f"{'references' if is_reference else 'ensembles'}/theta={theta}/h={h}/x0={start}.zarr"
+    def only(self, names: tuple[str, ...]) -> "Study":
+        """With every other setting blank, so that nothing can depend on it unnoticed."""
+        blank: dict[str, Any] = {f.name: None for f in fields(self) if f.name not in names}
+        return replace(self, **blank)
 
 
-def coordinates(ensemble: Ensemble) -> dict[str, float | str]:
-    """The columns that name a cell in a table."""
-    return {"theta": ensemble.theta, "h": ensemble.h, "x0": notation.point(ensemble.x0)}
+def start_pairs(cells: list[Cell]) -> list[tuple[Cell, Cell]]:
+    """The starts to compare: every pair of up to five, else each with the next."""
+    return list(combinations(cells, 2) if len(cells) <= 5 else pairwise(cells))

@@ -1,1 +1,1 @@
-"""The assumptions of the theory, its explicit bounds, and the verdicts."""
+"""Proofs of the theory's assumptions, and the explicit bounds that follow."""

@@ -17,13 +17,6 @@ from stheta.theory.monotonicity import Monotonicity
 from stheta.theory.search import Budget
 
 DEFAULT_SECONDS = 60.0
-UNCHECKED = {  # what is known when the check itself fails
-    "assumptions": {
-        name: {"status": "unrefuted", "constants": {}, "note": "The check failed."}
-        for name in ("growth", "monotonicity", "dissipativity")
-    },
-    "out_of_time": False,
-}
 
 
 @np.errstate(all="ignore")  # searches run into overflow by design

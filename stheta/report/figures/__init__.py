@@ -1,1 +1,1 @@
-"""Each figure is a function from results to a drawing, or to None where it does not apply."""
+"""Figures. A function here that is marked `@figure` is drawn wherever it returns a drawing."""

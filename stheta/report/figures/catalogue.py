@@ -6,24 +6,9 @@ from typing import Any
 
 import matplotlib.style
 
-from stheta.report.figures import curves, in_step, laws, style
+from stheta.report.figures import style
 from stheta.report.results import Results
-
-FIGURES = {
-    "failures": curves.failures,
-    "rate": in_step.rate,
-    "contraction": curves.contraction,
-    "mixing": curves.mixing,
-    "second-moment": curves.second_moment,
-    "strong-error": curves.strong_error,
-    "observables": in_step.observables,
-    "densities-over-time": laws.over_time,
-    "densities-by-start": laws.by_start,
-    "joint-density": laws.joint,
-    "pairs": laws.pairs,
-    "scatter": laws.scatter,
-    "kolmogorov-smirnov": laws.kolmogorov_smirnov,
-}
+from stheta.sources import modules_of
 
 
 def draw_all(
@@ -32,15 +17,16 @@ def draw_all(
     """The files by their path, and each figure's caption and width by its name."""
     files: dict[str, bytes] = {}
     captions = {}
+    modules_of("stheta.report.figures")
     with matplotlib.style.context(["default", style.SETTINGS]):
-        for name, draw in FIGURES.items():
+        for _, name, table, draw in sorted(style.FIGURES):
             try:
-                if drawing := draw(results):
+                if table in results.tables and (drawing := draw(results)):
                     files |= {f"figures/{name}.{k}": v for k, v in _rendered(drawing).items()}
                     width = drawing.figure.get_figwidth()
                     captions[name] = {"caption": drawing.caption, "inches": width}
             except Exception as error:
-                on_error(name, error)
+                on_error(f"figure {name}", error)
     return files, captions
 
 

@@ -1,4 +1,4 @@
-"""Curves in time, with a panel for each theta: contraction, moments, mixing, errors, failures."""
+"""Curves in time, with a panel for each method: contraction, moments, mixing, errors, failures."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from stheta import notation
+from stheta.ensemble.grid import Place
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
-from stheta.report.results import Results
+from stheta.report.results import Results, select
 
-Series = Callable[[float], Iterable[tuple[str, pd.DataFrame]]]
+Series = Callable[[Place], Iterable[tuple[str, pd.DataFrame]]]
 
 _BOUND: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "mfc": "white"}
 
@@ -19,18 +20,18 @@ _BOUND: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "mfc": "white"}
 def _curves(
     results: Results, series: Series, column: str, ylabel: str, caption: str
 ) -> Drawing | None:
-    """Log-scale curves with limits, and with `bound` and `floor` where the rows have them."""
-    thetas = style.some(results.study.thetas, 3)
-    failed = any(row["ok"] < results.study.paths for row in results.tables.get("failures", []))
+    """Log-scale curves with intervals, and with `bound` and `floor` where the rows have them."""
+    methods = style.some(results.methods, 3)
+    failed = (
+        "failures" in results.tables and results.rows("failures").ok.min() < results.study.paths
+    )
     # A blow-up in one panel must not flatten the others.
-    figure, [axes] = style.panels(1, len(thetas), 2.2, sharex=True, sharey=not failed)
-    spans = [
-        _panel(panel, series(theta), column) for panel, theta in zip(axes, thetas, strict=True)
-    ]
+    figure, [axes] = style.panels(1, len(methods), 2.2, sharex=True, sharey=not failed)
+    spans = [_panel(panel, series(each), column) for panel, each in zip(axes, methods, strict=True)]
     if not (everything := [value for span in spans for value in span]):
         return None
-    for panel, theta, span in zip(axes, thetas, spans, strict=True):
-        panel.set(title=rf"$\theta={theta:g}$", xlabel="$t$")
+    for panel, method, span in zip(axes, methods, spans, strict=True):
+        panel.set(title=style.method(method), xlabel="$t$")
         if span:
             style.log_scale(panel, span if failed else everything)
         else:
@@ -40,19 +41,19 @@ def _curves(
         axes[-1].plot([], [], color="black", marker="o", label="bound", **_BOUND)
         caption += " Dashed lines with open markers are the theory's explicit bounds."
     style.legend(figure)
-    caption += " Where paths failed, curves describe the survivors, and end with them." * bool(
-        failed
-    )
+    if failed:
+        caption += " Where paths failed, curves describe the survivors, and end with them."
     if column == "mean_square":
         caption += (
             " Where a band is wider than 20%, a few paths carry the mean, and it may lie too low."
         )
-    caption += " The tables have every theta." * (len(thetas) < len(results.study.thetas))
-    return Drawing(figure, f"{caption} Bands are 95% limits.")
+    if len(methods) < len(results.methods):
+        caption += " The tables have every theta and scheme."
+    return Drawing(figure, f"{caption} Bands are 95% confidence intervals.")
 
 
 def _panel(axes: Any, series: Iterable[tuple[str, pd.DataFrame]], column: str) -> list[float]:
-    """Draw one theta, and return the values that the axis must span."""
+    """Draw one method, and return the values that the axis must span."""
     seen: list[float] = []
     floor = 0.0
     for index, (label, rows) in enumerate(series):
@@ -74,16 +75,15 @@ def _panel(axes: Any, series: Iterable[tuple[str, pd.DataFrame]], column: str) -
     return seen
 
 
+@style.figure("contraction", "contraction", rank=30)
 def contraction(results: Results) -> Drawing | None:
-    if len(results.starts) < 2:
-        return None
     x0, y0 = results.starts[:2]
     rows = results.rows("contraction", x0=x0, y0=y0)
     rows = rows[rows.time <= _end_of_decay(rows, rows.mean_square > rows.floor, 1.3)]
 
-    def series(theta: float) -> Iterable[tuple[str, pd.DataFrame]]:
+    def series(method: Place) -> Iterable[tuple[str, pd.DataFrame]]:
         for h in style.some(results.study.steps, 2):
-            yield f"$h={style.step(h)}$", rows[(rows.theta == theta) & (rows.h == h)]
+            yield f"$h={style.step(h)}$", select(rows, h=h, **method)
 
     caption = (
         f"The mean-square distance between paths from {notation.brief_point(x0)} and "
@@ -101,12 +101,12 @@ def _end_of_decay(rows: pd.DataFrame, resolved: pd.Series, stretch: float) -> fl
 
 
 def _by_start(results: Results, rows: pd.DataFrame) -> Series:
-    return lambda theta: (
-        (style.start(x0), rows[(rows.theta == theta) & (rows.x0 == x0)])
-        for x0 in style.some(results.starts, 4)
+    return lambda method: (
+        (style.start(x0), select(rows, x0=x0, **method)) for x0 in style.some(results.starts, 4)
     )
 
 
+@style.figure("second-moment", "second_moments", rank=50)
 def second_moment(results: Results) -> Drawing | None:
     h = results.study.steps[-1]
     series = _by_start(results, results.rows("second_moments", h=h))
@@ -114,6 +114,7 @@ def second_moment(results: Results) -> Drawing | None:
     return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t|^2$", caption)
 
 
+@style.figure("mixing", "mixing", rank=40)
 def mixing(results: Results) -> Drawing | None:
     study = results.study
     h, p = study.steps[-1], study.powers[len(study.powers) // 2]
@@ -124,23 +125,18 @@ def mixing(results: Results) -> Drawing | None:
         f"horizon, by exact transport between separate samples of {rows.sample_size.max():,} "
         "paths. The grey floor is the distance between two samples of one law."
     )
-    return _curves(
-        results,
-        _by_start(results, rows),
-        "value",
-        rf"$W_{{{p:g}}}(\mathrm{{law}}_t,\ \pi_h)$",
-        caption,
-    )
+    label = rf"$W_{{{p:g}}}(\mathrm{{law}}_t,\ \pi_h)$"
+    return _curves(results, _by_start(results, rows), "value", label, caption)
 
 
+@style.figure("strong-error", "strong_error", rank=52)
 def strong_error(results: Results) -> Drawing | None:
     study, x0 = results.study, results.starts[0]
-    if study.reference_step is None:
-        return None
+    assert study.reference_step is not None
 
-    def series(theta: float) -> Iterable[tuple[str, pd.DataFrame]]:
+    def series(method: Place) -> Iterable[tuple[str, pd.DataFrame]]:
         for h in style.some(study.steps, 6):
-            yield f"$h={style.step(h)}$", results.rows("strong_error", theta=theta, h=h, x0=x0)
+            yield f"$h={style.step(h)}$", results.rows("strong_error", h=h, x0=x0, **method)
 
     caption = (
         f"The root-mean-square error from x0 = {notation.brief_point(x0)}, against the reference "
@@ -152,6 +148,7 @@ def strong_error(results: Results) -> Drawing | None:
     )
 
 
+@style.figure("failures", "moments", rank=0)
 def failures(results: Results) -> Drawing | None:
     study = results.study
     rows = results.rows("moments", component=study.sde.state[0])
@@ -159,12 +156,12 @@ def failures(results: Results) -> Drawing | None:
     if totals.empty:
         return None
     worst = style.some(
-        list(totals.sort_values("paths_failed", kind="stable").itertuples())[::-1], 6
+        totals.sort_values("paths_failed", kind="stable").to_dict("records")[::-1], 6
     )
     figure, [[axes]] = style.panels(1, 1)
     for index, cell in enumerate(worst):
-        own = rows[(rows.theta == cell.theta) & (rows.h == cell.h) & (rows.x0 == cell.x0)]
-        label = rf"$\theta={cell.theta:g}$, $h={style.step(cell.h)}$, {style.start(cell.x0)}"
+        own = select(rows, **{axis.name: cell[axis.name] for axis in study.axes})
+        label = f"{style.method(cell)}, $h={style.step(cell['h'])}$, {style.start(cell['x0'])}"
         look = {**style.marked(index, len(own)), **style.line(index)}
         axes.plot(
             own.time, 100 * own.paths_failed / study.paths, label=label, clip_on=False, **look

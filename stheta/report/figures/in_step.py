@@ -10,26 +10,27 @@ from matplotlib.ticker import MaxNLocator
 from stheta import notation
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
-from stheta.report.results import Results
+from stheta.report.results import Results, select
 
 
+@style.figure("rate", "distances", rank=20)
 def rate(results: Results) -> Drawing | None:
     study, x0 = results.study, results.starts[0]
     rows = results.rows("distances", x0=x0)
     if len(study.steps) < 2 or rows.empty:
         return None
     rows = rows[rows.value.between(*style.DRAWABLE) & ((rows.estimator != "law") | rows.resolved)]
-    spoilt = rows.get("paths_failed", 0 * rows.h) > 0
+    spoilt = rows.get("paths_failed", 0 * rows.h).fillna(0) > 0
     rows = rows[~spoilt]
     if not rows.estimator.isin(["coupling", "law"]).any():
         return None
-    thetas, powers = style.some(study.thetas, 3), style.some(study.powers, 3)
+    methods, powers = style.some(results.methods, 3), style.some(study.powers, 3)
     height = 1.9 if len(powers) > 1 else 2.5
-    figure, axes = style.panels(len(powers), len(thetas), height, sharex=True, sharey="row")
+    figure, axes = style.panels(len(powers), len(methods), height, sharex=True, sharey="row")
     for row_of_axes, p in zip(axes, powers, strict=True):
         seen = []
-        for panel, theta in zip(row_of_axes, thetas, strict=True):
-            seen += _rate_panel(panel, rows[(rows.theta == theta) & (rows.p == p)], p)
+        for panel, method in zip(row_of_axes, methods, strict=True):
+            seen += _rate_panel(panel, select(rows, p=p, **method), p)
             panel.set_xscale("log")
             ticks = style.some(
                 study.steps, 6 if notation.step(study.steps[-1]).startswith("2^") else 3
@@ -38,8 +39,8 @@ def rate(results: Results) -> Drawing | None:
             panel.set_xticks([], minor=True)
         style.log_scale(row_of_axes[0], seen or [0.1, 1])
         row_of_axes[0].set_ylabel(f"$W_p$, $p={p:g}$")
-    for top, bottom, theta in zip(axes[0], axes[-1], thetas, strict=True):
-        top.set_title(rf"$\theta={theta:g}$")
+    for top, bottom, method in zip(axes[0], axes[-1], methods, strict=True):
+        top.set_title(style.method(method))
         bottom.set_xlabel("$h$")
     style.legend(figure)
     caption = f"W_p against the step, from x0 = {notation.brief_point(x0)}."
@@ -51,11 +52,13 @@ def rate(results: Results) -> Drawing | None:
             f"samples of {sampled.sample_size.max():,.0f} paths means something only well above "
             "its floor."
         )
-    caption += " Cells with failed paths are left out." * bool(spoilt.any())
+    if spoilt.any():
+        caption += " Cells with failed paths are left out."
     if (rows.estimator == "law").any():
         caption += " The true value is computed from the stationary laws without sampling."
     return Drawing(
-        figure, f"{caption} Bars are 95% limits. The guide lines' heights are arbitrary."
+        figure,
+        f"{caption} Bars are 95% confidence intervals. The guide lines' heights are arbitrary.",
     )
 
 
@@ -74,11 +77,7 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
         (upper, "coupling (upper bound)", {"color": style.BLUE, "marker": "v"}),
         (true, "true value", {"color": "black", "marker": "o"}),
         (dual, "dual (lower bound)", {"color": style.ORANGE, "marker": "^"}),
-        (
-            empirical,
-            "empirical",
-            {"color": style.GREEN, "marker": "s", "mfc": "white", "linestyle": "none"},
-        ),
+        (empirical, "empirical", {"color": style.GREEN, "marker": "s", "mfc": "w", "ls": "none"}),
     ]
     seen = [*floor.value, *dual.low]
     for own, label, look in (each for each in looks if len(each[0])):
@@ -86,14 +85,7 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
         axes.errorbar(own.h, own.value, bars, label=label, elinewidth=0.7, **look)
         seen += list(own.value)
     if len(floor):
-        axes.plot(
-            floor.h,
-            floor.value,
-            color=style.GREEN,
-            lw=0.8,
-            linestyle="-.",
-            label="floor of empirical",
-        )
+        axes.plot(floor.h, floor.value, "-.", c=style.GREEN, lw=0.8, label="floor of empirical")
     ends = np.array([rows.h.min(), rows.h.max()])
     top = (upper if len(upper) else true).iloc[-1]
     bottom = next(own for own in (dual, true, upper) if len(own)).iloc[0]
@@ -107,9 +99,10 @@ def _rate_panel(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
     return seen
 
 
+@style.figure("observables", "observables", rank=54)
 def observables(results: Results) -> Drawing | None:
     study, x0 = results.study, results.starts[0]
-    if len(study.steps) < 2 or not study.observables:
+    if len(study.steps) < 2:
         return None
     rows = results.rows("observables", x0=x0)
     rows = rows[(rows.high - rows.low).between(0, style.DRAWABLE[1])]
@@ -117,18 +110,18 @@ def observables(results: Results) -> Drawing | None:
     if not names:
         return None
     figure, axes = style.flowing_panels(len(names))
-    thetas = style.some(study.thetas, 3)
+    methods = style.some(results.methods, 3)
     for panel, name in zip(axes, names, strict=True):
-        for index, theta in enumerate(thetas):
-            own = rows[(rows.name == name) & (rows.theta == theta)]
+        for index, method in enumerate(methods):
+            own = select(rows, name=name, **method)
             if own.empty:
                 continue
             cells, limit, look = own[own.h > 0], own[own.h == 0], style.marked(index, 0)
             bars = {"elinewidth": 0.7, "capsize": 1.5, "capthick": 0.7, **look}
             panel.errorbar(
-                cells.h, cells.value, cells.high - cells.value, label=rf"$\theta={theta:g}$", **bars
+                cells.h, cells.value, cells.high - cells.value, label=style.method(method), **bars
             )
-            aside = limit.h - 0.025 * study.steps[0] * (len(thetas) - 1 - index)
+            aside = limit.h - 0.025 * study.steps[0] * (len(methods) - 1 - index)
             panel.errorbar(aside, limit.value, limit.high - limit.value, mfc="white", **bars)
         panel.set_title(textwrap.fill(name, 36), parse_math=False)
         panel.set(xlabel="$h$", ylabel="stationary mean")
@@ -137,11 +130,12 @@ def observables(results: Results) -> Drawing | None:
     style.legend(figure)
     caption = (
         f"Stationary means against the step, from x0 = {notation.brief_point(x0)}, with 95% "
-        "limits. Open markers, set side by side at h = 0, are extrapolated to the equation "
+        "intervals. Open markers, set side by side at h = 0, are extrapolated to the equation "
         "itself. The steps share their noise, so their errors move together where their burn-in "
         "is the same."
     )
-    caption += " Some carry a warning: see the table." * bool(rows.warning.any())
-    return Drawing(
-        figure, caption + " The table has every observable." * (len(names) < len(study.observables))
-    )
+    if (rows.warning != "").any():
+        caption += " Some carry a warning: see the table."
+    if len(names) < len(study.observables):
+        caption += " The table has every observable."
+    return Drawing(figure, caption)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from stheta.report import wording
+from stheta.ensemble.grid import described
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
 from stheta.report.results import Results
@@ -14,7 +14,7 @@ _SPREAD_OUT = 25  # histograms that span this many widths of the narrowest get a
 
 
 def _picture(results: Results) -> dict[str, Any]:
-    return results.tables["picture"][0]
+    return dict(results.tables["picture"].iloc[0])
 
 
 def _outside(histograms: list[Any]) -> str:
@@ -24,11 +24,6 @@ def _outside(histograms: list[Any]) -> str:
         if share > 1e-12
         else ""
     )
-
-
-def _exact(results: Results) -> dict[str, Any] | None:
-    laws = results.tables.get("exact_densities", [])
-    return next((law for law in laws if law["x0"] == results.starts[0]), None)
 
 
 def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> Drawing | None:
@@ -51,8 +46,9 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
             panel.set(xlabel=style.state(names[i]), ylabel="density")
     for panel in axes:
         panel.xaxis.set_major_locator(MaxNLocator(5))
-        if exact := _exact(results):
-            _underlay(panel, np.array(exact["x"]), np.array(exact["density"]))
+        if "exact_densities" in results.tables:
+            exact = results.rows("exact_densities", x0=results.starts[0])
+            _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
         panel.set_ylim(bottom=0)
     style.legend(figure)
     caption += _outside(histograms)
@@ -66,30 +62,30 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
 def _underlay(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
     """The exact density, in a panel whose range and height suit its bulk."""
     (left, right), ceiling, middle = axes.get_xlim(), 2 * axes.get_ylim()[1], len(x) // 2
-    if left < x[middle] < right and density[middle] < ceiling:
+    if len(x) and left < x[middle] < right and density[middle] < ceiling:
         axes.fill_between(x, density, color="0.85", lw=0, label="exact stationary", zorder=0)
-        axes.set(
-            xlim=(left, right), ylim=(0, min(axes.get_ylim()[1], ceiling))
-        )  # it may have a pole
+        axes.set(xlim=(left, right), ylim=(0, min(axes.get_ylim()[1], ceiling)))  # at a pole
 
 
 def _paths(histograms: list[Any]) -> str:
     return f"{max((each['paths'] for each in histograms if each), default=0):,} paths"
 
 
+@style.figure("densities-over-time", "picture", rank=60)
 def over_time(results: Results) -> Drawing | None:
     picture = _picture(results)
     series = {f"$t={each['time']:g}$": each["marginals"] for each in picture["over_time"]}
     paths = _paths([histogram for each in series.values() for histogram in each])
     return _marginals(
-        results, series, f"Histogram densities over time, from {paths} at {wording.place(picture)}."
+        results, series, f"Histogram densities over time, from {paths} at {described(picture)}."
     )
 
 
+@style.figure("densities-by-start", "picture", rank=61)
 def by_start(results: Results) -> Drawing | None:
     picture = _picture(results)
     series = {style.start(each["x0"]): each["marginals"] for each in picture["by_start"]}
-    place = wording.place({key: picture[key] for key in ("theta", "h")})
+    place = described({**picture, "x0": None})
     caption = (
         f"Histogram densities at t = {results.study.compare_at:g} from different starts, at "
         f"{place}. Each start has "
@@ -108,6 +104,7 @@ def _heat(axes: Any, histogram: dict[str, Any], names: list[str]) -> Any:
     )
 
 
+@style.figure("joint-density", "picture", rank=62)
 def joint(results: Results) -> Drawing | None:
     picture = _picture(results)
     shown = [each for each in picture["over_time"] if each["joint"]]
@@ -119,12 +116,13 @@ def joint(results: Results) -> Drawing | None:
         panel.set_title(f"$t={each['time']:g}$")
     histograms = [each["joint"] for each in shown]
     caption = (
-        f"The joint density over time, from {_paths(histograms)} at {wording.place(picture)}. "
+        f"The joint density over time, from {_paths(histograms)} at {described(picture)}. "
         "Each panel has its own range and scale."
     )
     return Drawing(figure, caption + _outside(histograms))
 
 
+@style.figure("pairs", "picture", rank=63)
 def pairs(results: Results) -> Drawing | None:
     picture = _picture(results)
     shown, names = [each for each in picture["pairs"] if each["joint"]], picture["components"]
@@ -140,12 +138,13 @@ def pairs(results: Results) -> Drawing | None:
     for spare in axes[np.triu_indices(size, 1)]:
         spare.remove()
     caption = (
-        f"Joint densities of pairs of states at the horizon, at {wording.place(picture)}; darker "
+        f"Joint densities of pairs of states at the horizon, at {described(picture)}; darker "
         f"is denser. {len(names)} of the {results.study.sde.n} states are shown."
     )
     return Drawing(figure, caption + _outside([each["joint"] for each in shown]))
 
 
+@style.figure("scatter", "picture", rank=64)
 def scatter(results: Results) -> Drawing | None:
     picture = _picture(results)
     if not picture["scatter"]:
@@ -163,7 +162,7 @@ def scatter(results: Results) -> Drawing | None:
     axes.locator_params(nbins=5)
     caption = (
         f"The states of {len(points):,} paths at t = {results.study.horizon:g}, at "
-        f"{wording.place(picture)}."
+        f"{described(picture)}."
     )
     return Drawing(
         figure,
@@ -171,8 +170,9 @@ def scatter(results: Results) -> Drawing | None:
     )
 
 
+@style.figure("kolmogorov-smirnov", "ks", rank=65)
 def kolmogorov_smirnov(results: Results) -> Drawing | None:
-    rows = results.rows("ks").dropna()
+    rows = results.rows("ks").dropna(subset="statistic")
     if (
         rows.empty
         or rows.time.nunique() < 2
@@ -198,7 +198,7 @@ def kolmogorov_smirnov(results: Results) -> Drawing | None:
     first = rows.iloc[0]
     caption = (
         f"Kolmogorov-Smirnov tests of {first.component} between each saved time and the one "
-        f"before, at {wording.place(dict(first))}. Testing the same {rows.sample_size.max():,} "
+        f"before, at {described(dict(first))}. Testing the same {rows.sample_size.max():,} "
         "paths at both times, as Li, Liu and Xiao do, gives dependent samples and p-values that "
         "tend to be too high. On disjoint halves the test is valid, and its p-values are uniform "
         "once the law has settled."

@@ -1,10 +1,11 @@
 """The look that all figures share: journal widths, and lines told apart without their colour."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -14,17 +15,10 @@ T = TypeVar("T")
 
 COLUMN, PAGE = 3.4, 7.0  # inches
 # Okabe and Ito's palette for colour-blind readers.
-BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#E69F00",
-)
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00")
+BLUE, ORANGE, GREEN, _, SKY, _ = _COLOURS
 DRAWABLE = (1e-250, 1e250)  # what a logarithmic axis can hold, with its margins
 GREY = "#777777"
-_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, YELLOW)
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)), (0, (7, 2)))
 _MARKERS = "os^vDP"
 _LAST_IN_LEGEND = ("bound", "exact", "floor", "slope")
@@ -54,6 +48,26 @@ SETTINGS: dict[str, Any] = {
 class Drawing(NamedTuple):
     figure: Figure
     caption: str
+
+
+FIGURES: list[tuple[int, str, str, Callable[..., Drawing | None]]] = []
+
+
+def figure(name: str, table: str, rank: int = 100) -> Callable[[Any], Any]:
+    """Mark a function that draws from results which have this table. Lower ranks come first."""
+
+    def mark(draw: Any) -> Any:
+        FIGURES.append((rank, name, table, draw))
+        return draw
+
+    return mark
+
+
+def method(place: Mapping[str, Any]) -> str:
+    """A label for a scheme and its theta."""
+    theta = None if pd.isna(place["theta"]) else rf"$\theta={place['theta']:g}$"
+    name = None if place.get("scheme") == "theta" else place.get("scheme")
+    return ", ".join(filter(None, (name, theta)))
 
 
 def line(index: int) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""From stores to tables. A module here that defines `ANALYSIS` is run."""

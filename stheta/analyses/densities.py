@@ -1,0 +1,70 @@
+"""What the figures of the laws show: histograms, a scatter, and Kolmogorov-Smirnov tests."""
+
+from collections.abc import Iterator
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from stheta.analyses.analysis import Analysis, Rows, Source, Table
+from stheta.ensemble.grid import Cell
+from stheta.measures.density import bulk, histogram, kolmogorov_smirnov
+from stheta.measures.estimate import alive, head
+from stheta.study.settings import Study
+
+PICTURE = Table("picture", None, "components over_time by_start pairs scatter")
+TESTS = Table(
+    "ks",
+    "Kolmogorov-Smirnov tests between consecutive saved times",
+    "component earlier time paths statistic p_value sample_size",
+)
+_MAX_PATHS = 65536
+_MAX_NUMBERS = 4_000_000  # held at once for the tests, which look at every saved time
+_MAX_SCATTER = 10_000
+_MAX_COMPONENTS = 6
+_MAX_STARTS = 6
+
+
+def _shown(study: Study) -> list[Cell]:
+    """The featured cell, from each start."""
+    return next(cells for cells in study.along("x0") if study.featured() in cells)[:_MAX_STARTS]
+
+
+def reduce(study: Study, source: Source) -> Iterator[Rows]:
+    cells, n, names = _shown(study), study.sde.n, study.sde.state
+    shown = np.unique(np.linspace(0, n - 1, _MAX_COMPONENTS).round().astype(int))
+    indices = [study.times.index(time) for time in (*study.density_times, study.horizon)]
+    sample = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown]
+    *snapshots, final = sample.swapaxes(0, 1)
+    over_time = [
+        {"time": time, "marginals": _marginals(at), "joint": histogram(at) if n == 2 else None}
+        for time, at in zip(study.density_times, snapshots, strict=True)
+    ]
+    # Each start takes paths of its own: on shared noise the curves would agree whatever the law.
+    share, by_start = min(study.paths, _MAX_PATHS) // len(cells), []
+    for k, cell in enumerate(cells) if len(cells) > 1 else ():
+        own = head(source.states(cell), (k + 1) * share, study.times.index(study.compare_at))
+        by_start.append({**study.place(cell), "marginals": _marginals(own[k * share :, shown])})
+    pairs = list(combinations(range(len(shown)), 2)) if n > 2 else []
+    joints = [{"components": pair, "joint": histogram(final[:, pair])} for pair in pairs]
+    points, scatter = alive(final)[:_MAX_SCATTER], None
+    if n == 2 and len(points):
+        scatter = {"points": points, "range": [bulk(column) for column in points.T]}
+    place = study.place(cells[0])
+    yield PICTURE.rows(place, [names[i] for i in shown], over_time, by_start, joints, scatter)
+    paths = min(_MAX_PATHS // 4, max(2, _MAX_NUMBERS // len(study.times)))
+    first = head((chunk[..., 0] for chunk in source.states(cells[0])), paths)
+    half = len(first) // 2
+    designs = {"same": (first, first), "disjoint": (first[:half], first[half : 2 * half])}
+    for k, times in enumerate(pairwise(study.times)):
+        for name, (a, b) in designs.items():
+            test = kolmogorov_smirnov(a[:, k], b[:, k + 1])
+            yield TESTS.rows(place, names[0], *times, name, *test, len(a))
+
+
+def _marginals(sample: np.ndarray) -> list[dict[str, Any] | None]:
+    return [histogram(column[:, None]) for column in sample.T]
+
+
+_SETTINGS = ("density_times", "compare_at")
+ANALYSIS = Analysis(reduce, [TESTS, PICTURE], _SETTINGS, reads=_shown, passes=0, rank=60)

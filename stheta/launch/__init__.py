@@ -1,1 +1,0 @@
-"""`stheta run`: surveys the folders, starts Snakemake, and shows its progress."""

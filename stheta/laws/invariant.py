@@ -1,0 +1,114 @@
+"""Stationary laws in one dimension, and the exact distance between them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from stheta.ensemble.settings import read_step, read_theta
+from stheta.errors import InputError, LawError, at
+from stheta.laws.exact import ExactLaw, find_exact_law
+from stheta.laws.numerical import GridLaw, SchemeLaw
+from stheta.laws.scalar import Scalar
+from stheta.model import values
+from stheta.model.sde import SDE, require_sde
+from stheta.schemes.step import Method
+from stheta.schemes.theta import SCHEME
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_AIM = 3e-4  # relative change between two grids at which refining stops
+_WORST = 0.05  # the change beyond which no number is given
+_NEGLIGIBLE = 1e-9  # a distance, relative to the law's width, that the grid cannot tell from 0
+
+
+class Distances(NamedTuple):
+    value: np.ndarray  # for each p
+    error: np.ndarray
+
+
+def invariant_law(
+    sde: SDE, theta: float | None = None, h: float | None = None, *, x0: float | None = None
+) -> "xr.Dataset":
+    """The stationary law of a scalar equation or, given `theta` and `h`, of its theta method.
+
+    Returns `density` and `mass` on nodes `x`. `(law.mass * f(law.x)).sum()` is the mean of f,
+    unless the last 1e-12 of the mass matters to it, as for a moment that barely exists. For the
+    method, the attribute `error` estimates the error of its W_1/2 distance from the exact law.
+    `x0` chooses among several stationary laws. Raises `LawError`, a `ValueError`, where there is no
+    such law or it cannot be computed reliably.
+    """
+    import xarray as xr
+
+    if require_sde(sde).n != 1:
+        raise InputError(f"stationary laws need one state, and this equation has {sde.n}.")
+    if h is not None:
+        if theta is None:
+            raise InputError("the method's law needs theta as well as h. Give both.")
+        with at("h"):
+            h = read_step(h)
+        with at("theta"):
+            theta = read_theta(theta)
+    with at("x0"):
+        x0 = None if x0 is None else values.real(x0)
+    with _explained():
+        exact = exact_law(sde, x0)
+        if h is None or theta is None:
+            x, weight = exact.quadrature()
+            mass, attributes = exact.density(x) * weight, {}
+        else:
+            method = Method(sde, SCHEME, theta, h)
+            (x, weight, mass, leak), distances = scheme_law(exact, method, [0.5])
+            attributes = {"theta": theta, "h": h, "leak": leak, "error": distances.error[0]}
+    variables = {"density": ("x", mass / weight), "mass": ("x", mass / mass.sum())}
+    return xr.Dataset(variables, {"x": x}, attributes)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except LawError as error:
+        raise LawError(f"no stationary law can be given: {error}.") from None
+
+
+@np.errstate(all="ignore")
+def exact_law(sde: SDE, x0: float | None) -> ExactLaw:
+    return find_exact_law(Scalar(sde), x0)
+
+
+@np.errstate(all="ignore")
+def scheme_law(
+    exact: ExactLaw, method: Method, powers: Sequence[float]
+) -> tuple[GridLaw, Distances]:
+    """The method's law and its W_p from the exact one, refined until two grids agree."""
+    from stheta.measures.line import line_cost  # Numba is slow to import
+
+    scheme = SchemeLaw(exact, method)
+    unit = scheme.scale ** np.array(powers)
+
+    def measured(level: int) -> tuple[GridLaw, np.ndarray]:
+        law = scheme.solve(level)
+        true_mass = exact.density(law.x) * law.weight
+        if abs(true_mass.sum() - 1) > 1e-3:
+            raise LawError("the grid does not resolve the exact density at this h")
+        excess = law.mass - true_mass / true_mass.sum()
+        return law, np.array([line_cost(law.x, excess, p) for p in powers])
+
+    _, value = measured(0)
+    for level in (1, 2, 3):
+        try:
+            law, finer = measured(level)
+        except LawError:
+            if level == 1:
+                raise
+            break  # the grids so far stand, with their own error
+        value, error = finer, np.abs(finer - value) + (law.leak + _NEGLIGIBLE) * unit
+        if (error < _AIM * value + 1e3 * _NEGLIGIBLE * unit).all():
+            break
+    if (error > _WORST * value + 1e3 * _NEGLIGIBLE * unit).any():
+        raise LawError("refining the grid keeps changing the result")
+    return law, Distances(value, error)

@@ -1,0 +1,1 @@
+"""Orchestration: the plan of jobs, the output folder, Snakemake and its workers."""

@@ -1,0 +1,128 @@
+"""What the commands print."""
+
+import math
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from stheta import notation
+from stheta.ensemble.grid import described
+from stheta.files import read_json
+from stheta.notation import counted
+from stheta.pipeline.folder import Folder
+from stheta.pipeline.plan import STAGES, Job, plan
+from stheta.pipeline.progress import duration
+from stheta.report import wording
+from stheta.study.settings import Study
+
+_COLOURS = {"consistent": "green", "proved": "green", "violated": "red", "refuted": "red"}
+
+
+def _coloured(text: str, word: str) -> Text:
+    return Text(text, style=_COLOURS.get(word, "yellow"))
+
+
+def _table(*headers: str) -> Table:
+    return Table(*headers, box=None, pad_edge=False, show_header=any(headers))
+
+
+def _print_table(console: Console, table: Table) -> None:
+    """Without the padding that would end each line."""
+    for segments in console.render_lines(table, pad=False):
+        line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+        line.rstrip()
+        console.print(line)
+
+
+def _warnings(console: Console, summary: dict[str, Any]) -> None:
+    for note in summary["notes"]:
+        console.print(note)
+    for warning in summary["warnings"]:
+        console.print(Text.assemble(_coloured("Warning: ", ""), warning))
+
+
+def work_of(study: Study) -> dict[str, float]:
+    return {
+        "cells": len(study.cells),
+        "references": len(study.references),
+        "path_steps": study.path_steps(),
+        "disk_bytes": study.disk_bytes(),
+        "core_seconds": round(sum(job.effort.seconds for job in plan(study))),
+    }
+
+
+def checked(console: Console, study: Study, theory: dict[str, Any]) -> None:
+    work = work_of(study)
+    starts = [notation.brief_point(notation.point(x0)) for x0 in study.grid["x0"]]
+    shown = starts if len(starts) <= 6 else [*starts[:6], "..."]
+    console.print(
+        f"{study.name} is a valid study: {counted(study.sde.n, 'state')}, "
+        f"{counted(study.sde.d, 'noise')}, {counted(len(starts), 'start')} ({', '.join(shown)}).\n"
+        f"Work: {counted(len(study.cells), 'cell')} and "
+        f"{counted(len(study.references), 'reference')}, {work['path_steps']:.2g} path-steps; "
+        f"roughly {duration(work['core_seconds'])} on one core, and up to "
+        f"{notation.size(work['disk_bytes'])} of disk.\n"
+    )
+    assumptions(console, theory)
+    rates = _table("theta", "rho", "rho-tilde", "step limit")
+    for row in theory["theory"]:
+        rates.add_row(*("-" if math.isnan(value) else f"{value:.6g}" for value in row.values()))
+    if not all(math.isnan(row["rho"]) and math.isnan(row["rho_tilde"]) for row in theory["theory"]):
+        console.line()
+        _print_table(console, rates)
+    _warnings(console, theory)
+
+
+def assumptions(console: Console, check: dict[str, Any]) -> None:
+    table = _table("", "", "")
+    for name, status, detail, is_claim in wording.assumption_rows(check["assumptions"]):
+        table.add_row(f"  {name}" if is_claim else name, _coloured(status, status), Text(detail))
+    _print_table(console, table)
+
+
+def dry_run(console: Console, folder: Folder, pending: dict[Job, str]) -> None:
+    for job, reason in pending.items():
+        console.print(f"{job}  ({reason})")
+    seconds = sum(job.effort.seconds for job in pending)
+    effort = f", roughly {duration(seconds)} on one core" if pending else ""
+    console.print(f"{folder.study.name}: {counted(len(pending), 'job')} would run{effort}.")
+
+
+def outcome(console: Console, folder: Folder, until: str) -> None:
+    console.print("", Text(folder.study.name, style="bold"), sep="\n")
+    if STAGES.index(until) < STAGES.index("reduce"):
+        assumptions(
+            console, read_json(folder.path / "reduced" / "check.json") or {"assumptions": {}}
+        )
+        if folder.has_outdated_results():
+            console.print("The tables and figures in the folder are from earlier settings.")
+    else:
+        summary = read_json(folder.path / "summary.json")
+        table = _table("", "")
+        for claim in wording.claims(summary):
+            counts = [
+                _coloured(f"{count} {verdict}", verdict) for verdict, count in claim.counts.items()
+            ]
+            table.add_row(claim.name, Text(", ").join(counts) or Text(f"not tested: {claim.needs}"))
+        _print_table(console, table)
+        for check in (check for claim in wording.claims(summary) for check in claim.examples):
+            if check["verdict"] in ("violated", "inconclusive"):
+                console.print(
+                    f"{check['name']} is {check['verdict']} at {described(check)}: "
+                    f"{check['reason']}"
+                )
+        _averages(console, summary["averages"])
+        _warnings(console, summary)
+    is_complete = until == STAGES[-1]
+    console.print(
+        f"Report: {folder.path / 'report.html'}" if is_complete else f"Results: {folder.path}"
+    )
+
+
+def _averages(console: Console, averages: list[dict[str, Any]]) -> None:
+    for average in averages[:8]:
+        console.print(wording.average_sentence(average))
+    if len(averages) > 8:
+        console.print("The other observables are in the report.")

@@ -1,0 +1,210 @@
+"""What the Snakefile asks of the package: targets, inputs and resources, by a job's wildcards."""
+
+import json
+import os
+import re
+import sys
+import threading
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from stheta import files
+from stheta.analyses.analysis import analyses
+from stheta.errors import InputError, RunError, at
+from stheta.model import values
+from stheta.pipeline.effort import SMALL_SECONDS
+from stheta.pipeline.execute import ERROR_MARK, explain
+from stheta.pipeline.folder import Folder
+from stheta.pipeline.plan import STAGES, Job, up_to
+from stheta.pipeline.simulation import require_fit_workers
+from stheta.pipeline.workers import dispatch
+from stheta.study.reading import load, parse_study
+
+PAPER = ("example-1", "example-2", "example-1-rates", "example-2-rates")
+# One thread a job keeps to the core count, and makes sums independent of it. POT would otherwise
+# spend seconds importing every array library that is installed.
+ENVIRONMENT = {
+    **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
+    **{f"POT_BACKEND_DISABLE_{name}": "1" for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY")},
+}
+_KEYS = ("study", "until", "scheduler", "folders", "cluster")
+START_MARK, NOTE_MARK = "stheta has started", "stheta note: "  # lines for the launcher
+
+
+class Survey(NamedTuple):
+    folder: Folder
+    pending: Collection[Job] = ()
+    afresh: bool = False
+
+
+class Runs:
+    """The studies of one call of Snakemake. Nothing is written until `start`, which a dry run
+    never reaches.
+
+    `stheta run` surveys the folders itself, names them in `folders`, and sends what it found on
+    standard input.
+    """
+
+    def __init__(self, config: Mapping[str, Any], workflow: Any) -> None:
+        os.environ.update(ENVIRONMENT)
+        with _reported(""):
+            with at("--config"):
+                config = values.mapping(config, lambda key: values.choice(key, _KEYS))
+                self.until = values.choice(config.get("until", STAGES[-1]), STAGES)
+            self.is_launched, self._must_start = "folders" in config, workflow.is_main_process
+            self._surveys = _surveys(config, workflow.is_main_process)
+        self.folders = {root: survey.folder for root, survey in self._surveys.items()}
+        self.scheduler, self.on_cluster = config.get("scheduler"), "cluster" in config
+        self.home = "" if self.is_launched else "results/"
+        self._starting = threading.Lock()
+        self._jobs = {
+            (root, job.name, job.key): job for root, f in self.folders.items() for job in f.jobs
+        }
+        self._workflow = workflow
+        self._pending = {job for survey in self._surveys.values() for job in survey.pending}
+
+    def _job(self, wildcards: Any) -> Job:
+        if (job := self._jobs.get((wildcards.root, wildcards.job, wildcards.key))) is None:
+            raise RunError("the study or the package changed after this job was submitted.")
+        return job
+
+    def flags(self, _: Any = None) -> list[str]:
+        return [
+            root + job.flag for root, f in self.folders.items() for job in up_to(f.jobs, self.until)
+        ]
+
+    def targets(self, _: Any) -> list[str]:
+        has_index = len(self.folders) > 1 and self.until == STAGES[-1]
+        return [*self.flags(), f"{self.home}index.html"] if has_index else self.flags()
+
+    def analyses(self) -> list[str]:
+        return [analysis.name for analysis in analyses()]
+
+    def roots(self) -> str:
+        return "|".join(map(re.escape, self.folders))
+
+    def maker(self, wildcards: Any) -> str:
+        """The flag of the job that writes a file which users may ask for by name."""
+        rule = {"figures": "figures", "report.html": "report"}.get(wildcards.file.split("/")[0])
+        jobs = self.folders[wildcards.root].jobs
+        return wildcards.root + next(job.flag for job in jobs if job.rule == (rule or "verdicts"))
+
+    def deliver(self, path: str) -> None:
+        with _reported(""):
+            if not Path(path).exists():
+                raise RunError(f"this study makes no {path}. See the folder for what it does make.")
+        Path(path).touch()
+
+    def inputs(self, wildcards: Any) -> list[str]:
+        job = self._job(wildcards)
+        if job in self._pending:  # its flag may stay until the run starts, so it must be forced
+            self._workflow.dag.forcefiles.add(wildcards.root + job.flag)
+        return [wildcards.root + need.flag for need in job.needs]
+
+    def threads(self, cores: Callable[[], int]) -> Callable[[Any], int]:
+        def threads(wildcards: Any) -> int:
+            available = 1 if self.scheduler else cores()
+            return self._job(wildcards).effort.threads(
+                available, SMALL_SECONDS if self.on_cluster else 1
+            )
+
+        return threads
+
+    def memory(self, wildcards: Any, threads: int, attempt: int) -> int:
+        return self._job(wildcards).effort.memory_request(threads, attempt)
+
+    def minutes(self, wildcards: Any, threads: int, attempt: int) -> int:
+        return self._job(wildcards).effort.minutes_request(threads, attempt)
+
+    def group(self, wildcards: Any) -> str | None:
+        job = self._job(wildcards)
+        return f"small_{job.stage}" if job.effort.seconds < SMALL_SECONDS else None
+
+    def start(self) -> None:
+        with self._starting, _reported(ERROR_MARK if self.is_launched else ""):
+            if not self._must_start:
+                return
+            for folder, pending, afresh in self._surveys.values():
+                folder.take(pending, afresh)
+            self._must_start = False
+            if self.is_launched:
+                print(START_MARK, file=sys.stderr, flush=True)
+            if self.scheduler:
+                for folder in self.folders.values():
+                    require_fit_workers(self.scheduler, folder.path, _tell)
+
+    def execute(self, wildcards: Any, threads: int) -> None:
+        self.start()  # in case Snakemake was told to skip its hooks
+        folder, job = self.folders[wildcards.root], self._job(wildcards)
+        dispatch(folder, job, threads, self.scheduler, retried=self.on_cluster)
+
+    def finish(self) -> None:
+        """A failed analysis lets the jobs go on, and yet fails the run."""
+        if not self.is_launched and any(folder.held for folder in self.folders.values()):
+            with _reported(""):
+                require_no_errors(self.folders.values(), self.until)
+
+    def write_index(self, path: str) -> None:
+        from stheta.report.page import index_page
+
+        summaries = {
+            f.path.name: files.read_json(f.path / "summary.json") for f in self.folders.values()
+        }
+        files.write_atomically(Path(path), index_page(summaries))
+
+    def publish(self, listing: str) -> None:
+        from stheta.report.publish import publish
+
+        publish([folder.path for folder in self.folders.values()], Path(listing))
+
+
+def require_no_errors(folders: Iterable[Folder], until: str) -> None:
+    if errors := [
+        f"{f.path}: {error}" for f in folders for error in f.errors(up_to(f.jobs, until))
+    ]:
+        raise RunError("\n".join([*errors, "The rest is whole. The same command tries again."]))
+
+
+def _tell(line: str) -> None:
+    print(NOTE_MARK + line, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def _reported(mark: str) -> Iterator[None]:
+    """Snakemake would show a traceback."""
+    try:
+        yield
+    except (InputError, RunError, OSError) as error:
+        print(f"{mark or 'Error: '}{explain(error)}", file=sys.stderr, flush=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def handover(surveys: Mapping[str, Survey]) -> str:
+    return json.dumps(
+        {
+            root: [folder.study.name, folder.study.text, [job.flag for job in pending], afresh]
+            for root, (folder, pending, afresh) in surveys.items()
+        }
+    )
+
+
+def _surveys(config: Mapping[str, Any], is_main_process: bool) -> dict[str, Survey]:
+    """By the prefix of their files."""
+    surveys = {}
+    if "folders" in config and is_main_process:
+        for root, (name, text, flags, afresh) in json.load(sys.stdin).items():
+            folder, known = Folder(Path(root), parse_study(text.encode(), name, name)), set(flags)
+            surveys[root] = Survey(folder, [j for j in folder.jobs if j.flag in known], afresh)
+    elif "folders" in config:
+        roots = [f"{name}/" for name in PAPER] if config["folders"] == "paper" else [""]
+        surveys = {root: Survey(Folder.reopen(Path(root))) for root in roots}
+    else:
+        for study in map(load, [str(config["study"])] if "study" in config else PAPER):
+            if set(study.name) & set("{}"):
+                raise InputError("Snakemake reads braces in a name as wildcards. Use `stheta run`.")
+            folder = Folder(Path("results", study.name), study)
+            folder.require_ours()
+            surveys[f"{folder.path}/"] = Survey(folder, folder.pending() if is_main_process else ())
+    return surveys

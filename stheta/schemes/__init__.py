@@ -1,0 +1,1 @@
+"""Time steps as formulas. A module here that defines `SCHEME` can be named in a study."""

@@ -1,1 +1,0 @@
-"""The jobs of the workflow: what each depends on, and what it does."""

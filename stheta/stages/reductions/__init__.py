@@ -1,1 +1,0 @@
-"""One module for each analysis. Its `reduce(study, source)` returns tables, as lists of rows."""

@@ -1,0 +1,143 @@
+"""What a claim declares, the evidence that it is judged on, and the verdicts."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from stheta import notation
+from stheta.ensemble.grid import Cell, Place
+from stheta.study.settings import Study
+from stheta.theory.bounds import Guarantee
+from stheta.verdicts.settling import unsettled_reason
+
+Tables = Mapping[str, pd.DataFrame]
+
+
+class Verdict(StrEnum):
+    VIOLATED = "violated"
+    INCONCLUSIVE = "inconclusive"
+    CONSISTENT = "consistent"
+    OUTSIDE = "outside-theory"
+
+
+class Judgement(NamedTuple):
+    verdict: Verdict
+    reason: str
+    sharpness: str | None = None
+
+
+class Caveats(NamedTuple):
+    """What stands in the way of every claim about some cells."""
+
+    outside: str
+    unknown: str = ""  # why failures and stationarity are not known
+    failed: int = 0
+    unsettled: str = ""  # why the horizon's law may not be the stationary one
+
+    def obstacle(self, measured: str, needs_stationarity: bool) -> Judgement | None:
+        failures = f"{notation.counted(self.failed, 'path')} failed." if self.failed else ""
+        if self.outside:
+            reason = f"The theory does not apply: {self.outside}. {failures or measured}"
+            return Judgement(Verdict.OUTSIDE, reason.strip())
+        failures = failures and f"{failures} See failures.csv, and the warning on them."
+        reason = self.unknown or failures or (self.unsettled if needs_stationarity else "")
+        return Judgement(Verdict.INCONCLUSIVE, reason) if reason else None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    study: Study
+    guarantee: Guarantee
+    tables: Tables
+
+    def cell(self, row: Any, **changes: Any) -> Cell:
+        """The cell or reference of a table's row. A row with no h stands for the finest."""
+        given = {"h": self.study.steps[-1], **row._asdict(), **changes}
+        values = (given[axis.name] for axis in self.study.axes)
+        return self._cells[tuple(None if pd.isna(value) else value for value in values)]
+
+    @cached_property
+    def _cells(self) -> dict[tuple, Cell]:
+        cells = self.study.cells + self.study.references
+        return {tuple(self.study.place(cell).values()): cell for cell in cells}
+
+    def groups(self, table: str, *keys: str) -> dict[tuple, list[Any]]:
+        """A table's rows, by their cell and these columns."""
+        groups: dict[tuple, list[Any]] = {}
+        for row in self.tables[table].itertuples() if table in self.tables else ():
+            groups.setdefault((self.cell(row), *(getattr(row, k) for k in keys)), []).append(row)
+        return groups
+
+    @cached_property
+    def _health(self) -> tuple[dict[tuple, list[Any]], dict[tuple, list[Any]]]:
+        return self.groups("failures"), self.groups("stationarity")
+
+    def caveats(self, cells: list[Cell], *references: Cell) -> Caveats:
+        """The first cell has the coarsest step."""
+        (failures, stationarity), outside = self._health, self.guarantee.why_outside(cells[0])
+        if not failures:
+            return Caveats(outside, "The moments analysis failed, so failed paths are not counted.")
+        failed = sum(self.study.paths - failures[cell,][0].ok for cell in (*cells, *references))
+        return Caveats(outside, "", failed, unsettled_reason([stationarity[c,][0] for c in cells]))
+
+    def qualified(self, found: Judgement) -> Judgement:
+        if unproved := ", ".join(self.guarantee.unproved):
+            return found._replace(reason=f"{found.reason} Not proved, only unrefuted: {unproved}.")
+        return found
+
+    def with_guarantee(self, table: str, share: Callable[[Any], float]) -> pd.DataFrame:
+        """A table of decay rates, beside this share of the guaranteed rate of contraction."""
+        fits = self.tables[table]
+        rates = [
+            share(fit) * self.guarantee.contraction_rate(self.cell(fit))
+            for fit in fits.itertuples()
+        ]
+        return fits.assign(guaranteed=rates, ratio=fits.rate / rates)
+
+
+class Claim(NamedTuple):
+    name: str
+    statement: str
+    needs: str  # what a study must have to test it
+    table: str  # without which it is not tested
+    judge: Callable[[Evidence], Iterator[tuple[Place, Judgement]]]
+    with_bounds: Callable[[Evidence], Tables] = lambda evidence: {}
+    rank: int = 100  # its place in the report
+
+
+def far_below(row: Any, value: float) -> float:
+    """A lower limit at about four standard errors, as many times and cells are tested at once."""
+    return row.low**2 / value if 0 < value < 1e150 else row.low
+
+
+def against_bound(rows: list[Any], what: str, constants: str) -> Judgement | None:
+    """None if the mean square is under its bound, or at its floor, at every time."""
+    if any(math.isnan(row.bound) for row in rows):
+        reason = f"The check found no {constants}, so there is no bound."
+        return Judgement(Verdict.INCONCLUSIVE, reason)
+    rows = [row for row in rows if not row.mean_square <= getattr(row, "floor", -1)]
+    for row in rows:
+        if far_below(row, row.mean_square) > max(row.bound * (1 + 1e-9), getattr(row, "floor", 0)):
+            found = notation.interval(row.mean_square, row.low, row.high)
+            reason = f"At t = {row.time:g}, {what} is {found}, above its bound {row.bound:.3g}."
+            return Judgement(Verdict.VIOLATED, reason)
+    for row in (row for row in rows if not row.high <= row.bound * (1 + 1e-9)):
+        reason = f"At t = {row.time:g}, the interval of {what} reaches its bound. Use more paths."
+        return Judgement(Verdict.INCONCLUSIVE, reason)
+    return None
+
+
+def decay(what: str, fit: Any) -> str:
+    if math.isnan(fit.rate):
+        return ""
+    found = notation.interval(fit.rate, fit.low, fit.high)
+    return f"{what} decays at rate {found} for t from {fit.fit_from:g} to {fit.fit_to:g}."
+
+
+def margin(fit: Any) -> str:
+    return f"That is {fit.ratio:.3g} times the guaranteed {fit.guaranteed:.3g}."
