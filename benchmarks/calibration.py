@@ -1,4 +1,4 @@
-"""How often the pipeline's 95% limits cover known answers, over many seeds.
+"""How often the pipeline's 95% intervals cover known answers, over many seeds.
 
 Exits with an error if a share is more than 3.5 binomial standard errors from what it should be.
 """
@@ -40,12 +40,19 @@ AT_LEAST = " (at least)"  # limits that also hold a bound on bias, or that are o
 
 
 def reduced(text: str, seed: int, *analyses: Any) -> dict[str, list[dict[str, Any]]]:
-    study, chunk = parse_study(f"{text}\nseed: {seed}".encode(), "", ""), cache(compute_chunk)
+    study = parse_study(f"{text}\nseed: {seed}".encode(), "", "")
+    chunk = cache(lambda cell: compute_chunk(study.ensemble(cell), 0))
     source = Source(
-        lambda e: iter([chunk(e, 0)["state"]]),
-        lambda e: iter([(chunk(e, 0)["status"], chunk(e, 0)["failed_at"])]),
+        lambda cell: iter([chunk(cell)["state"]]),
+        lambda cell: iter([(chunk(cell)["status"], chunk(cell)["failed_at"])]),
     )
-    return {name: rows for each in analyses for name, rows in each.reduce(study, source).items()}
+    return {
+        table.name: [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+        for each in analyses
+        for table, columns in each.ANALYSIS.run(study, source).items()
+    }
 
 
 @cache
@@ -63,8 +70,8 @@ def slope(reference: float) -> float:
 
 @cache
 def true_distance() -> float:
-    sde = parse_study(GAUSSIAN.encode(), "", "").sde
-    return scheme_law(exact_law(sde, None), 1, STEPS[0], [P])[1].value[0]
+    cell = parse_study(GAUSSIAN.encode(), "", "").cells[0]
+    return scheme_law(exact_law(cell.sde, None), cell, [P])[1].value[0]
 
 
 def trials(seed: int) -> Iterator[tuple[str, float, float, float]]:
@@ -84,7 +91,7 @@ def trials(seed: int) -> Iterator[tuple[str, float, float, float]]:
     yield "OU: dual's lower limit under the true W_p" + AT_LEAST, row["low"], 1, true_distance()
     row = last(tables["rates"], estimator="coupling")
     low, high = row["low"] + row["reference_bias"], row["high"]
-    yield "OU: coupling slope against the reference, sampling limits", low, high, slope(REFERENCE)
+    yield "OU: coupling slope against the reference, sampling interval", low, high, slope(REFERENCE)
     name = "OU: slope against the exact solution, reference 16 times as fine" + AT_LEAST
     yield name, row["low"], high, slope(EXACT)
     finer = GAUSSIAN.replace("2000", "500") + "\nreference: 2^-12"
@@ -118,7 +125,7 @@ def main() -> None:
         for name, low, high, truth in trials(seed):
             covered[name] += bool(low <= truth <= high)
     print_table(
-        ["Limits", f"Covered, of {SEEDS} seeds"],
+        ["Interval", f"Covered, of {SEEDS} seeds"],
         [(k, f"{v / SEEDS:.1%}") for k, v in covered.items()],
     )
     allowed = 3.5 * math.sqrt(0.95 * 0.05 / SEEDS)

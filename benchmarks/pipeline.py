@@ -1,44 +1,40 @@
-"""The paper's four studies through `stheta run`, beside their stages called in one process."""
+"""The paper's four studies through `stheta run`, on one core and on two."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
-from benchmarks.common import print_table, timed, typical_times, use_cores
+from benchmarks.common import print_table, typical_times, use_cores
 
-
-def call_stages(home: Path) -> None:
-    from stheta.pipeline.execute import execute
-    from stheta.pipeline.folder import Folder
-    from stheta.pipeline.workflow import PAPER
-    from stheta.study.reading import load
-
-    for name in PAPER:
-        folder = Folder(home / name, load(name))
-        for job in folder.jobs:
-            execute(folder, job, threads=2)
+ROUNDS = 3
 
 
-def stheta(*arguments: str) -> None:
-    subprocess.run([sys.executable, "-m", "stheta", *arguments], check=True, capture_output=True)
+def stheta(*arguments: str, cores: int = 2) -> None:
+    """The other core is withheld, or it would run the launcher and Snakemake for nothing."""
+    command = [sys.executable, "-m", "stheta", *arguments]
+    subprocess.run(command, check=True, capture_output=True, preexec_fn=lambda: use_cores(cores))
 
 
 def main() -> None:
-    use_cores(2)
     with tempfile.TemporaryDirectory() as scratch:
-        stheta("run", "example-1", "--out", f"{scratch}/warm-up")  # fills the kernel cache
-        direct, _ = timed(lambda: call_stages(Path(scratch, "direct")))
+        for name in ("example-1", "example-2"):  # to fill the kernel cache
+            stheta("run", name, "--out", f"{scratch}/{name}")
         paper = ("run", "paper", "--out", f"{scratch}/paper")
-        whole, _ = timed(lambda: stheta(*paper))
+
+        def from_scratch(cores: int) -> None:
+            shutil.rmtree(paper[-1], ignore_errors=True)
+            stheta(*paper, cores=cores)
+
+        one, two = typical_times([lambda: from_scratch(1), lambda: from_scratch(2)], ROUNDS)
         again, usage = typical_times([lambda: stheta(*paper), lambda: stheta("--help")], 3)
     rows = [
-        ("its stages, called in one process", f"{direct:.0f} s"),
-        ("`stheta run paper`", f"{whole:.0f} s, **{whole / direct:.2f}×**"),
+        ("on one core", f"{one:.0f} s"),
+        ("on two", f"{two:.0f} s, **{one / two:.2f}×** as fast"),
         ("again, with nothing to do", f"{again:.1f} s"),
         ("`stheta --help`", f"{usage:.2f} s"),
     ]
-    print_table(["The paper, on two cores", ""], rows)
+    print_table(["`stheta run paper`", ""], rows)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ def one_cell(scratch: Path) -> list[tuple[str, str]]:
     from stheta.ensemble.schema import compute_chunk
     from stheta.pipeline.simulation import fill_store
 
-    [cell] = study_of(h=0.01, x0=5, horizon=40, paths=2**18).cells()
+    [cell] = study_of(h=0.01, x0=5, horizon=40, paths=2**18).ensembles()
 
     def bare() -> None:
         for index in range(cell.chunks):

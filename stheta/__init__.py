@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stheta.api import open_results, run
     from stheta.ensemble.lazy import simulate
     from stheta.ensemble.store import open_ensemble
     from stheta.errors import InputError, LawError, StoreError
@@ -24,6 +25,8 @@ __all__ = [
     "check_assumptions",
     "invariant_law",
     "open_ensemble",
+    "open_results",
+    "run",
     "simulate",
     "wasserstein",
 ]
@@ -37,6 +40,8 @@ _HOMES = {
     "check_assumptions": "theory.assumptions",
     "invariant_law": "laws.invariant",
     "open_ensemble": "ensemble.store",
+    "open_results": "api",
+    "run": "api",
     "simulate": "ensemble.lazy",
     "wasserstein": "measures.transport",
 }

@@ -5,16 +5,13 @@ import os
 import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import stheta
 from stheta.errors import InputError, RunError, StoreError, did_you_mean
 from stheta.files import STUDIES, bundled_names
-
-if TYPE_CHECKING:
-    from rich.console import Console
 
 app = typer.Typer(
     help="Long-time behaviour of SDEs with the stochastic theta method.\n\n"
@@ -33,14 +30,6 @@ class Stage(StrEnum):
     reduce = "reduce"
     figures = "figures"
     report = "report"
-
-
-def _console() -> "Console":
-    from rich.console import Console
-
-    width = None if sys.stdout.isatty() else 100
-    # No markup: users' names stay text. Soft wrapping keeps paths whole.
-    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, width=width)
 
 
 def _show_version(asked: bool) -> None:
@@ -99,7 +88,7 @@ def check(
     if as_json:
         print(strict_json({"study": study.name, **theory, "work": display.work_of(study)}), end="")
     else:
-        display.checked(_console(), study, theory)
+        display.checked(display.console(), study, theory)
 
 
 @app.command()
@@ -143,32 +132,29 @@ def run(
     ] = None,
 ) -> None:
     """Run a study to its report. Work that is already done is kept."""
-    from stheta.pipeline.engine import Options
-    from stheta.pipeline.launch import run as run_study
+    from stheta.pipeline import display, launch
+    from stheta.pipeline.engine import Options, available_cores
+    from stheta.pipeline.workflow import PAPER
+    from stheta.study.reading import load
 
     if extra and "--" not in sys.argv:
         raise InputError(
             f"{extra[0]!r} is one argument too many. Give one study; quote a name with spaces."
         )
     if cores == "all":
-        available = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
-        cores = str(min(available or 1, 8) if profile else available or 1)
+        cores = str(min(available_cores(), 8) if profile else available_cores())
     if not cores.isdecimal() or int(cores) < 1:
         raise InputError(f"--cores takes a positive whole number or 'all', not {cores!r}.")
+    cluster = (profile, account, partition, scheduler)
     options = Options(
-        int(cores),
-        until.value,
-        rerun and rerun.value,
-        dry_run,
-        profile,
-        account,
-        partition,
-        scheduler,
-        extra or (),
+        int(cores), until.value, rerun and rerun.value, dry_run, *cluster, extra or ()
     )
-    run_study(file, out, options, _console())
+    if file == "paper" and not Path(file).is_file():
+        studies, home = {f"{name}/": load(name) for name in PAPER}, Path("results")
+    else:
+        studies = {"": load(file)}
+        home = Path("results", studies[""].name)
+    launch.run(studies, out or home, options, display.console())
 
 
 def main() -> None:

@@ -5,16 +5,23 @@ import pkgutil
 import re
 from functools import cache
 from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import stheta
 from stheta.files import PACKAGE
 
 # Parsing every module would add half a second to each start.
-_TEXT_OR_REMARK = re.compile(
-    r'''^ *""".*?"""|("(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*')|#[^\n]*''', re.DOTALL | re.MULTILINE
-)
+_STRING = "|".join(rf"{quote}(?:\\.|[^{quote}\\\n])*{quote}" for quote in "'\"")
+_TEXT_OR_REMARK = re.compile(rf'^ *""".*?"""|({_STRING})|#[^\n]*', re.DOTALL | re.MULTILINE)
 _IMPORT = re.compile(r"^ *from stheta([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+@cache
+def versions() -> dict[str, str]:
+    libraries = ("numpy", "numba", "llvmlite", "sympy", "dask", "xarray", "zarr")
+    return {"stheta": stheta.__version__, **{name: version(name) for name in libraries}}
 
 
 def modules_of(package: str) -> list[Any]:

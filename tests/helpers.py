@@ -1,6 +1,8 @@
 """Equations, studies and ways to run them, shared by the tests."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +15,8 @@ import stheta
 from stheta.pipeline.execute import execute
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import up_to
+from stheta.schemes import theta as theta_scheme
+from stheta.schemes.step import Method
 from stheta.study.reading import parse_study
 
 ROOT = Path(__file__).parent.parent
@@ -41,6 +45,10 @@ SMALL = {
 
 def scalar(drift, diffusion):
     return {"state": "x", "drift": drift, "diffusion": diffusion}
+
+
+def method(sde, theta, h):
+    return Method(sde, theta_scheme.SCHEME, theta, h)
 
 
 def final(sde, x0, theta, h, horizon, paths, **options):
@@ -86,6 +94,14 @@ def cli(*arguments, status=0, **options):
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stdout + done.stderr
     return done.stdout + done.stderr
+
+
+def copy_of_package(home):
+    """The copy's folder, and an environment in which it is the one imported."""
+    for name in ("stheta", "workflow", "profiles"):
+        shutil.copytree(ROOT / name, home / "code" / name)
+    shutil.copy(ROOT / "Snakefile", home / "code")
+    return home / "code/stheta", {**os.environ, "PYTHONPATH": str(home / "code")}
 
 
 def table(out, name):

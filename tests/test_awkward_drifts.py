@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from stheta import SDE, LawError, invariant_law, simulate
 from stheta.model.stable import poles
-from tests.helpers import BROWNIAN, assert_mean, final
+from tests.helpers import BROWNIAN, assert_mean, final, method
 
 REMOVABLE = [
     ("x/(exp(x) - 1)", 0),
@@ -80,7 +80,9 @@ def test_a_removable_point_needs_no_safeguard(monkeypatch):
 
     gate = SDE(["v", "m"], ["-v", "v/(1 - exp(-v))*(1 - m) - m"], [1, 0])
     compiled = kernel._compiled
-    useless = compiled(SDE(["v", "m"], ["log(-1 - v^2 - m)", 0], [1, 0]), True).probe
+    useless = compiled(
+        method(SDE(["v", "m"], ["log(-1 - v^2 - m)", 0], [1, 0]), 1, 1).step, True
+    ).probe
     monkeypatch.setattr(kernel, "_compiled", lambda *key: compiled(*key)._replace(probe=useless))
     assert np.isfinite(final(gate, 0, 1, 0.01, 10, 256)).all()
     assert np.isnan(final(SDE(["v", "m"], ["-sign(v)", 0], [1, 0]), 0, 1, 0.01, 10, 256)).all()

@@ -74,6 +74,7 @@ def test_a_second_live_run_is_refused(tmp_path):
         assert "another run" in cli("run", write_study(tmp_path), "--out", folder.path, status=1)
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_the_run_resumes(tmp_path):
     settings = {"h": 0.125, "x0": 5, "paths": 20_000, "chunk": None}
     command = (
@@ -94,6 +95,7 @@ def test_a_full_disk_is_named_and_the_run_resumes(tmp_path):
     assert contents(tmp_path / "out", "tables/*") == expected
 
 
+@pytest.mark.slow
 def test_plain_snakemake_runs_a_study_with_an_awkward_name(tmp_path):
     study = write_study(tmp_path, "my é <$tudy>.yaml", h=0.125, x0=5)
     command = [

@@ -31,7 +31,7 @@ def test_commands_and_code_run(page, tmp_path, monkeypatch):
         if language == "yaml":
             path = tmp_path / code.split()[1]
             path.write_text(code)
-            assert load(path).cells()
+            assert load(path).cells
         elif language == "sh":
             done = subprocess.run(["sh", "-ec", code], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr

@@ -57,7 +57,9 @@ def test_bad_arguments_are_value_errors(changes, message):
 
 @pytest.fixture
 def stored(tmp_path):
-    [cell] = study_of(study_text(theta=0, h=0.01, x0=6, horizon=1, save_at=0.5, paths=500)).cells()
+    [cell] = study_of(
+        study_text(theta=0, h=0.01, x0=6, horizon=1, save_at=0.5, paths=500)
+    ).ensembles()
     fill_store(tmp_path / "cell.zarr", cell, 2, None, len)
     return tmp_path / "cell.zarr", cell
 

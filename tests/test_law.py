@@ -5,7 +5,17 @@ from scipy import stats
 
 from stheta import SDE, LawError, invariant_law, wasserstein
 from stheta.laws.invariant import exact_law, scheme_law
-from tests.helpers import EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, ROOT, VARIANCE_1, assert_mean, final
+from tests.helpers import (
+    EXAMPLE_1,
+    EXAMPLE_2,
+    MEAN_1,
+    OU,
+    ROOT,
+    VARIANCE_1,
+    assert_mean,
+    final,
+    method,
+)
 
 
 def mean_and_variance(x, mass):
@@ -25,7 +35,7 @@ def test_example_1_matches_the_reference_table_and_has_slope_1():
     rows, exact = pd.read_csv(ROOT / "tests/data/example-1-laws.csv"), exact_law(EXAMPLE_1, None)
     found = {}
     for theta, h, mean, variance, *expected in rows.to_numpy():
-        law, distances = scheme_law(exact, theta, h, [0.25, 0.5, 0.75])
+        law, distances = scheme_law(exact, method(EXAMPLE_1, theta, h), [0.25, 0.5, 0.75])
         found[theta, h] = distances.value
         np.testing.assert_allclose(distances.value, expected, rtol=1e-3)
         assert mean_and_variance(law.x, law.mass) == pytest.approx((mean, variance), rel=2e-4)
@@ -36,7 +46,7 @@ def test_example_1_matches_the_reference_table_and_has_slope_1():
 
 @pytest.mark.parametrize(("theta", "h"), [(0, 0.5), (0.5, 0.5), (1, 0.5), (0.75, 2**-10)])
 def test_gaussian_closed_form(theta, h):
-    law, distances = scheme_law(exact_law(OU, None), theta, h, [0.5, 1])
+    law, distances = scheme_law(exact_law(OU, None), method(OU, theta, h), [0.5, 1])
     own, true = stats.norm(0, (2 + (2 * theta - 1) * h) ** -0.5), stats.norm(0, 0.5**0.5)
     np.testing.assert_allclose(law.mass / law.weight, own.pdf(law.x), atol=1e-8)
     x = np.linspace(-8, 8, 4001)

@@ -92,7 +92,7 @@ def test_a_cell_sees_its_references_motion_at_any_whole_ratio(reference):
         model=scalar(0, 1), h=0.1, x0=0, horizon=0.3, save_at=0.1, reference={"h": reference}
     )
     study = study_of(text)
-    coarse, fine = (compute_chunk(e, 1)["state"] for e in (*study.cells(), *study.references()))
+    coarse, fine = (compute_chunk(e, 1)["state"] for e in study.ensembles())
     assert coarse[:, -1].std() > 0.4
     np.testing.assert_allclose(coarse, fine, atol=1e-12)
 

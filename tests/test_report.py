@@ -9,7 +9,8 @@ import pytest
 from matplotlib.text import Text
 
 from stheta.files import read_json
-from stheta.report.figures import catalogue, style
+from stheta.report import tables
+from stheta.report.figures import in_step, style
 from stheta.report.results import Results
 from tests.helpers import contents, run_stages, scalar, study_of, study_text, summary
 
@@ -88,9 +89,8 @@ def test_names_stay_text_in_csv_and_latex(hostile):
 def test_names_stay_text_in_figures(hostile):
     study, out = hostile
     with matplotlib.style.context(style.SETTINGS):
-        drawing = catalogue.FIGURES["observables"](
-            Results(study, **read_json(out / "reduced/verdicts.json"))
-        )
+        parts = read_json(out / "reduced/verdicts.json")["tables"]
+        drawing = in_step.observables(Results(study, {}, *tables.joined(parts)))
     literal = {
         text.get_text() for text in drawing.figure.findobj(Text) if not text.get_parse_math()
     }
@@ -102,8 +102,8 @@ def test_the_page_says_what_the_data_say_and_reproduces_the_study(hostile):
     page = Page(out / "report.html")
     assert all(check["reason"] in page.text for check in summary(out)["checks"])
     printed = re.search(r"^model:.*?compare_at: \S+", page.text, re.DOTALL | re.MULTILINE)[0]
-    assert [cell.key() for cell in study_of(printed).cells()] == [
-        cell.key() for cell in study.cells()
+    assert [cell.key() for cell in study_of(printed).ensembles()] == [
+        cell.key() for cell in study.ensembles()
     ]
 
 

@@ -1,12 +1,19 @@
 """Which jobs run after a change, seen from the logs that real runs write."""
 
-import os
 import shutil
 
 import pytest
 
-from stheta.files import BUNDLE, PACKAGE
-from tests.helpers import cli, contents, run_stages, scalar, study_text, table, write_study
+from tests.helpers import (
+    cli,
+    contents,
+    copy_of_package,
+    run_stages,
+    scalar,
+    study_text,
+    table,
+    write_study,
+)
 
 BASE = {
     "h": [0.125, 0.0625],
@@ -87,14 +94,17 @@ def test_p_and_observables_rerun_no_simulation(home):
         ({"x0": [5, 7]}, {job.replace("x0_5", "x0_7") for job in SIMULATIONS}),
     ],
 )
+@pytest.mark.slow
 def test_a_larger_grid_simulates_only_its_new_cells(home, changes, new):
     assert after(home, "simulate", **changes) == new
 
 
+@pytest.mark.slow
 def test_a_cell_may_equal_the_reference(home):
     assert after(home, "simulate", h=[0.125, 2**-7]) == {"simulate/theta_1_h_0.0078125_x0_5"}
 
 
+@pytest.mark.slow
 def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):
     (home / "out/tables/mine.csv").write_text("mine")
     assert not after(home, h=0.125, reference=None) & SIMULATIONS
@@ -115,21 +125,29 @@ def test_the_seed_and_the_model_redo_what_depends_on_them(home):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("source", "until", "expected"),
+    ("source", "old", "new", "expected"),
     [
-        ("report/figures/laws.py", "report", FIGURES | REPORT),
-        ("report/templates/base.html", "report", REPORT),
-        ("solver/theta.py", "reduce", SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS),
+        ("report/figures/laws.py", 'ylabel="density"', 'ylabel="pdf"', FIGURES | REPORT),
+        ("report/templates/base.html", "16px", "15px", REPORT),
+        ("verdicts/rate.py", "falls more", "sinks more", VERDICTS | FIGURES | REPORT),
+        ("solver/newton.py", "import operator", "import operator  # a comment", set()),
+        ("solver/newton.py", "_MAX_SWEEPS = 40", "_MAX_SWEEPS = 50", set()),
+        (
+            "schemes/theta.py",
+            "sde.g, THETA * H",
+            "sde.g, 1.000001 * THETA * H",
+            SIMULATIONS | REDUCTIONS | VERDICTS | FIGURES | REPORT,
+        ),
     ],
 )
-def test_edited_code_redoes_its_own_stage(home, tmp_path, source, until, expected):
-    copy = tmp_path / "code"
-    for part in (PACKAGE, BUNDLE / "workflow", BUNDLE / "profiles"):
-        shutil.copytree(part, copy / part.name)
-    shutil.copy(BUNDLE / "Snakefile", copy)
-    with (copy / "stheta" / source).open("a") as file:
-        file.write("\n")
-    assert jobs_run(home, until=until, env={**os.environ, "PYTHONPATH": str(copy)}) == expected
+def test_edited_code_redoes_just_what_it_changes(home, tmp_path, source, old, new, expected):
+    package, environment = copy_of_package(tmp_path)
+    text = (package / source).read_text()
+    assert old in text
+    (package / source).write_text(text.replace(old, new))
+    preview = cli("run", "study.yaml", "--out", "out", "--dry-run", cwd=home, env=environment)
+    assert preview.count("the solver has changed") == len(expected & SIMULATIONS)
+    assert jobs_run(home, until="report", env=environment) == expected
 
 
 @pytest.mark.parametrize(
@@ -142,6 +160,7 @@ def test_edited_code_redoes_its_own_stage(home, tmp_path, source, until, expecte
         ("report", REPORT),
     ],
 )
+@pytest.mark.slow
 def test_each_stage_can_be_previewed_and_rerun_alone(home, stage, expected):
     before = contents(home / "out", "[!.]*/**/*")
     preview = cli(

@@ -52,6 +52,7 @@ def background(arguments, **options):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_several_points_ends_as_if_undisturbed(tmp_path, command, undisturbed):
     out, finished = tmp_path / "out", {}
     points = [  # a pattern, how many files match it when the kill comes, and whom it hits
@@ -119,6 +120,7 @@ def test_a_worker_killed_in_mid_run_loses_nothing(tmp_path, command, undisturbed
         ),
     ],
 )
+@pytest.mark.slow
 def test_an_unfit_worker_is_named_at_the_start(tmp_path, command, cluster, trouble, message):
     address, worker = cluster
     (tmp_path / "site").mkdir()

@@ -26,7 +26,7 @@ paths: 1000
 
 
 def keys(text):
-    return [cell.key() for cell in study_of(text).cells()]
+    return [cell.key() for cell in study_of(text).ensembles()]
 
 
 SAME = {
@@ -72,14 +72,14 @@ def test_numbers_that_yaml_reads_as_text():
         "model: {state: x, drift: -x, diffusion: 0}\ntheta: 1\nh: 1e-3\nx0: 1\nhorizon: "
         "1\npaths: 1e4"
     )
-    [cell] = study_of(text).cells()
+    [cell] = study_of(text).ensembles()
     assert cell.paths == 10_000
     assert compute_chunk(cell, 0)["state"][0, -1, 0] == pytest.approx(0.3680633, abs=1e-7)
 
 
 def test_a_flat_list_is_one_point_of_a_system():
     text = CLEAN.replace("[x]", "[x, y]").replace('^3"]', '^3", -y]').replace('^2"]', '^2", 1]')
-    assert study_of(text.replace("[-5, 5]", "[5,5]")).starts == ((5, 5),)
+    assert study_of(text.replace("[-5, 5]", "[5,5]")).grid["x0"] == ((5, 5),)
     with pytest.raises(InputError, match="list of points"):
         study_of(text.replace("[-5, 5]", "[-5, 5, 15]"))
 
@@ -184,7 +184,7 @@ def test_any_edit_gives_a_study_or_a_clear_error(position, removed, inserted):
     except InputError as error:
         assert str(error).startswith("study.yaml")
     else:
-        assert study.cells()[0].times[0] == 0
+        assert study.ensembles()[0].times[0] == 0
 
 
 @pytest.mark.parametrize("name", bundled_names())

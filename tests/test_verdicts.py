@@ -4,10 +4,12 @@ import json
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 from stheta import open_ensemble
+from stheta.report.tables import joined
 from stheta.theory.bounds import Guarantee
 from stheta.verdicts.summary import conclude
 from tests.helpers import (
@@ -65,16 +67,15 @@ def test_bounds_follow_the_formulas(example):
 
 def rejudged(example, name, change, claim):
     """The verdicts at theta = 1, after `change` has edited each row of a table."""
-    tables = {}
-    for path in sorted((example / "reduced").glob("*.json")):
-        for key, rows in (
-            json.loads(path.read_text()).items() if path.stem not in ("check", "verdicts") else ()
-        ):
-            tables.setdefault(key, []).extend(rows)
-    for row in tables[name]:
-        row.update(change(row))
+    paths = (
+        path
+        for path in sorted(example.glob("reduced/*.json"))
+        if path.stem not in ("check", "verdicts")
+    )
+    tables, _ = joined(part for path in paths for part in json.loads(path.read_text()))
+    tables[name] = pd.DataFrame(row | change(row) for row in tables[name].to_dict("records"))
     check = json.loads((example / "reduced/check.json").read_text())
-    checks = conclude(study_of(study_text(**SETTINGS)), check, tables)["checks"]
+    checks = conclude(study_of(study_text(**SETTINGS)), check, tables, None)[0]["checks"]
     return [c for c in checks if c["name"] == claim and c["theta"] == 1]
 
 

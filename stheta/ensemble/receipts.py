@@ -19,6 +19,7 @@ _ARRAYS = ("state", "status", "failed_at", "time", "component")
 _METADATA = ("zarr.json", *(f"{name}/zarr.json" for name in _ARRAYS), "time/c.0", "component/c.0")
 # Ours too: what zarr and `write_atomically` leave behind when they are killed.
 _OWN_FILE = re.compile(r"zarr\.json|c(\.\d+)+|(\d+|whole)\.json|.*\.[0-9a-f]{32}\.partial")
+_FIRST_SOLVER = "68e4692798d1f8eb"  # that of release 0.1.0, whose receipts name none
 _REMEDY = "Run the study again: it recomputes only what is missing or damaged."
 
 
@@ -32,8 +33,15 @@ def _path(store: Path, part: int | str) -> Path:
     return store / FOLDER / f"{part}.json"
 
 
-def issue(store: Path, part: int | str, key: str) -> None:
-    receipt = {"key": key, "files": checksums(store, _files(part))}
+def origin(store: Path) -> tuple[str | None, str]:
+    """The key and the solver of whatever part of the store is finished."""
+    receipts = map(read_json, (store / FOLDER).glob("*.json"))
+    receipt = next((each for each in receipts if isinstance(each, dict) and "key" in each), {})
+    return receipt.get("key"), str(receipt.get("solver", _FIRST_SOLVER))
+
+
+def issue(store: Path, part: int | str, key: str, solver: str) -> None:
+    receipt = {"key": key, "solver": solver, "files": checksums(store, _files(part))}
     write_atomically(_path(store, part), json.dumps(receipt))
 
 

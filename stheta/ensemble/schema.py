@@ -1,16 +1,14 @@
 """The variables and attributes of an ensemble, declared once, and how a chunk of them is made."""
 
 import json
-from functools import cache
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import stheta
 from stheta.ensemble.settings import Ensemble
 from stheta.notation import snapped
 from stheta.solver.constants import STATUS_NAMES, TOLERANCE
+from stheta.sources import versions
 
 FORMAT = 1
 
@@ -51,12 +49,6 @@ def coordinates(ensemble: Ensemble) -> dict[str, np.ndarray]:
     """`path` has none: it would be 0, 1, 2, ... and would grow with the ensemble."""
     names = np.array(ensemble.cell.sde.state, object)
     return {"time": np.array(ensemble.times), "component": names}
-
-
-@cache
-def versions() -> dict[str, str]:
-    libraries = ("numpy", "numba", "llvmlite", "sympy", "dask", "xarray", "zarr")
-    return {"stheta": stheta.__version__, **{name: version(name) for name in libraries}}
 
 
 def provenance(ensemble: Ensemble) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from stheta.model import values
 from stheta.model.sde import fingerprint
 from stheta.notation import exact
 from stheta.schemes import theta
+from stheta.solver.constants import REVISION
 from stheta.sources import code_digest
 
 MAX_PATHS = 4 * 10**9  # a path's number is one 32-bit word of the noise counter
@@ -65,12 +66,12 @@ class Ensemble:
         }
 
     def key(self) -> str:
-        """Changes just when the stored numbers could."""
+        """What the store's receipts carry."""
         return digest([fingerprint(self.cell.sde), self.settings(), self.times, self.solver])
 
 
 def simulation_code() -> str:
-    return code_digest("solver", "schemes", alone="ensemble.schema")
+    return f"{REVISION}:{code_digest('solver', 'schemes', alone='ensemble.schema')}"
 
 
 def read_theta(value: object) -> float:

@@ -62,7 +62,7 @@ def write_chunk(store: Path, ensemble: Ensemble, index: int) -> None:
     paths = ensemble.paths_of(index)
     for name, values in schema.compute_chunk(ensemble, index).items():
         _array(store, name, "r+")[paths.start : paths.stop] = values
-    receipts.issue(store, index, ensemble.key())
+    receipts.issue(store, index, ensemble.key(), ensemble.solver)
 
 
 def finish(store: Path, ensemble: Ensemble) -> None:
@@ -81,7 +81,7 @@ def finish(store: Path, ensemble: Ensemble) -> None:
     warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
     warnings.filterwarnings("ignore", "Object at .* is not recognized as a component")
     zarr.consolidate_metadata(store)
-    receipts.issue(store, receipts.WHOLE, ensemble.key())
+    receipts.issue(store, receipts.WHOLE, ensemble.key(), ensemble.solver)
 
 
 def read_states(store: Path, ensemble: Ensemble) -> Iterator[np.ndarray]:
@@ -96,6 +96,14 @@ def read_states(store: Path, ensemble: Ensemble) -> Iterator[np.ndarray]:
 def _read_chunk(store: Path, key: str, array: Any, index: int) -> np.ndarray:
     receipts.verify(store, index, key)
     return array.blocks[index]
+
+
+def read_chunk(store: Path, name: str, index: int) -> np.ndarray:
+    """One that has been verified, of a store that may be unfinished."""
+    try:
+        return _array(store, name).blocks[index]
+    except (ValueError, KeyError, TypeError, IndexError, FileNotFoundError) as error:
+        raise StoreError(f"its metadata is damaged ({error})") from None
 
 
 def read_failures(store: Path, ensemble: Ensemble) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,6 +1,7 @@
 """What the commands print."""
 
 import math
+import sys
 from typing import Any
 
 from rich.console import Console
@@ -11,13 +12,20 @@ from stheta import notation
 from stheta.ensemble.grid import described
 from stheta.files import read_json
 from stheta.notation import counted
-from stheta.pipeline.folder import Folder
+from stheta.pipeline.folder import Folder, Reason
 from stheta.pipeline.plan import STAGES, Job, plan
 from stheta.pipeline.progress import duration
 from stheta.report import wording
 from stheta.study.settings import Study
 
 _COLOURS = {"consistent": "green", "proved": "green", "violated": "red", "refuted": "red"}
+
+
+def console() -> Console:
+    # No markup: users' names stay text. Soft wrapping keeps paths whole. In Jupyter, plain lines
+    # need no widgets.
+    plain: dict[str, Any] = dict.fromkeys(("markup", "highlight", "emoji", "force_jupyter"), False)
+    return Console(soft_wrap=True, width=None if sys.stdout.isatty() else 100, **plain)
 
 
 def _coloured(text: str, word: str) -> Text:
@@ -82,12 +90,18 @@ def assumptions(console: Console, check: dict[str, Any]) -> None:
     _print_table(console, table)
 
 
-def dry_run(console: Console, folder: Folder, pending: dict[Job, str]) -> None:
+def dry_run(console: Console, folder: Folder, pending: dict[Job, Reason]) -> None:
     for job, reason in pending.items():
-        console.print(f"{job}  ({reason})")
+        console.print(f"{job}  ({reason.text})")
     seconds = sum(job.effort.seconds for job in pending)
     effort = f", roughly {duration(seconds)} on one core" if pending else ""
     console.print(f"{folder.study.name}: {counted(len(pending), 'job')} would run{effort}.")
+
+
+def surprises(console: Console, _: Folder, pending: dict[Job, Reason]) -> None:
+    for job, reason in pending.items():
+        if reason.is_surprising:
+            console.print(f"To be redone: {job}, as {reason.text}.")
 
 
 def outcome(console: Console, folder: Folder, until: str) -> None:

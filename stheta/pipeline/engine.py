@@ -21,7 +21,7 @@ _PR_SET_PDEATHSIG = 1
 @dataclass(frozen=True)
 class Options:
     cores: int
-    until: str
+    until: str = "report"
     rerun: str | None = None
     dry_run: bool = False
     profile: str | None = None
@@ -29,6 +29,10 @@ class Options:
     partition: str | None = None
     scheduler: str | None = None
     extra: Sequence[str] = ()
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def command(options: Options, is_paper: bool) -> list[str]:

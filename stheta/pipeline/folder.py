@@ -7,13 +7,13 @@ That list tells when they are damaged, and which files are ours to remove when t
 import json
 import time
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from stheta import files
-from stheta.ensemble import receipts
-from stheta.errors import InputError, RunError
+from stheta.ensemble import receipts, upgrade
+from stheta.ensemble.settings import simulation_code
+from stheta.errors import InputError, RunError, StoreError
 from stheta.pipeline.plan import Job, plan
 from stheta.study.reading import parse_study
 from stheta.study.settings import Study
@@ -30,22 +30,31 @@ class Shortfall(NamedTuple):
     out_of_time: bool = False
 
 
+class Reason(NamedTuple):
+    """Why a job must run."""
+
+    text: str
+    is_surprising: bool = False  # stored work is to be redone, though the study has not changed
+
+
 class Folder:
-    def __init__(self, path: Path, study: Study) -> None:
+    def __init__(self, path: Path, study: Study, kept: dict[str, str] | None = None) -> None:
         self.path, self.study = path, study
+        self.kept = kept or {}  # by store, the other solver whose numbers it still holds
+        self.jobs = plan(study, self.kept)
         self.held: IO[bytes] | None = None
 
     @classmethod
-    def reopen(cls, path: Path) -> "Folder":
+    def reopen(cls, path: Path, snapshot: dict[str, Any] | None = None) -> "Folder":
         """With the study as the run saw it at its start, whatever was edited since."""
-        snapshot = files.read_json(path / _SNAPSHOT)
-        if snapshot is None:
+        if not (snapshot := snapshot or files.read_json(path / _SNAPSHOT)):
             raise RunError(f"{path.resolve()} holds no run. Does this machine share that folder?")
-        return cls(path, parse_study(snapshot["text"].encode(), snapshot["name"], _SNAPSHOT))
+        study = parse_study(snapshot["text"].encode(), snapshot["name"], _SNAPSHOT)
+        return cls(path, study, snapshot.get("kept"))
 
-    @cached_property
-    def jobs(self) -> list[Job]:
-        return plan(self.study)
+    def snapshot(self) -> dict[str, Any]:
+        about = {"kept": self.kept, "probed_by": simulation_code()}
+        return {"name": self.study.name, "text": self.study.text, **about}
 
     def job(self, flag: str) -> Job:
         if (job := next((job for job in self.jobs if job.flag == flag), None)) is None:
@@ -80,8 +89,7 @@ class Folder:
         and it removes no result. With `afresh`, each simulation will start from no chunk."""
         self.require_ours()
         self.held = self._lock()
-        snapshot = {"name": self.study.name, "text": self.study.text}
-        files.write_atomically(self.path / _SNAPSHOT, json.dumps(snapshot))
+        files.write_atomically(self.path / _SNAPSHOT, json.dumps(self.snapshot()))
         for request in self.path.glob("records/*/*.afresh"):
             request.unlink()
         for job in pending:
@@ -89,21 +97,43 @@ class Folder:
             if afresh and job.ensemble:
                 files.write_atomically(self._record(job, "afresh"), "")
 
-    def pending(self, rerun: str | None = None) -> dict[Job, str]:
-        """The jobs that are not done, each with the reason. Reads every stored byte."""
-        reasons: dict[Job, str] = {}
+    def pending(self, rerun: str | None = None) -> dict[Job, Reason]:
+        """The jobs that are not done. Reads every stored byte, and writes none."""
+        obsolete = self._keep_stores() if rerun != "simulate" else {}
+        reasons: dict[Job, Reason] = {}
         for job in self.jobs:
             if job.stage == rerun:
-                reasons[job] = "asked for"
+                reasons[job] = Reason("asked for")
+            elif job.ensemble and job.store in obsolete:
+                reasons[job] = Reason(obsolete[job.store], is_surprising=True)
             elif not (self.path / job.flag).exists():
-                reasons[job] = "new, changed or unfinished"
+                reasons[job] = Reason("new, changed or unfinished")
             elif damage := self.damage(job):
-                reasons[job] = damage
+                reasons[job] = Reason(damage, is_surprising=True)
             elif (shortfall := self.shortfall(job)).errors or shortfall.out_of_time:
-                reasons[job] = "it failed" if shortfall.errors else "it ran out of time"
+                reasons[job] = Reason("it failed" if shortfall.errors else "it ran out of time")
             elif any(need in reasons for need in job.needs):
-                reasons[job] = "its input is to be redone"
+                reasons[job] = Reason("its input is to be redone")
         return reasons
+
+    def _keep_stores(self) -> dict[str, str]:
+        """Plan on the stores from other code that still hold; say why the others do not."""
+        last = files.read_json(self.path / _SNAPSHOT) or {}
+        probed = last["kept"] if last.get("probed_by") == simulation_code() else {}
+        obsolete: dict[str, str] = {}
+        for job in self.jobs:
+            stored = job.ensemble and upgrade.as_stored(self.path / job.store, job.ensemble)
+            if not stored or stored == job.ensemble:
+                continue
+            try:
+                is_known = probed.get(job.store) == stored.solver
+                why = None if is_known else upgrade.why_obsolete(self.path / job.store, stored)
+            except StoreError as error:
+                why = str(error)
+            (obsolete if why else self.kept)[job.store] = why or stored.solver
+        if self.kept:
+            self.jobs = plan(self.study, self.kept)
+        return obsolete
 
     def damage(self, job: Job) -> str | None:
         if job.ensemble:

@@ -17,58 +17,49 @@ from stheta.pipeline.execute import ERROR_MARK
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import STAGES, Job, up_to
 from stheta.pipeline.progress import duration, follow
-from stheta.pipeline.workflow import PAPER, Survey, handover, require_no_errors
-from stheta.study.reading import load
+from stheta.pipeline.workflow import Survey, handover, require_no_errors
+from stheta.study.settings import Study
 
 _OWN_LOGS = ".snakemake/log/*"
 Work = list[tuple[Folder, Job]]
 
 
-def run(file_or_name: str, out: Path | None, options: Options, console: Console) -> None:
-    is_paper = file_or_name == "paper" and not Path(file_or_name).is_file()
-    if is_paper:
-        home = out or Path("results")
-        folders = [Folder(home / name, load(name)) for name in PAPER]
-    else:
-        study = load(file_or_name)
-        home = out or Path("results", study.name)
-        folders = [Folder(home, study)]
+def run(
+    studies: dict[str, Study],
+    home: Path,
+    options: Options,
+    console: Console,
+    shows_outcome: bool = True,
+) -> None:
+    """`studies` is by the prefix of their files within `home`."""
+    folders = [Folder(home / root, study) for root, study in studies.items()]
     _require_usable(options)
     for folder in folders:
         folder.require_ours()
-    if options.dry_run:
-        for folder in folders:
-            display.dry_run(
-                console, folder, _wanted(folder, folder.pending(options.rerun), options)
-            )
-        return
-    _require_room(folders, home, options)
-    for folder in folders if not options.extra else ():  # a dry run may look on
-        folder.require_free()
+        if not (options.dry_run or options.extra):  # a dry run may look on
+            folder.require_free()
+    if not options.dry_run:
+        _require_room(folders, home, options)
     pending = {folder: folder.pending(options.rerun) for folder in folders}
-    work = [(f, job) for f in folders for job in _wanted(f, pending[f], options)]
-    for job, reason in (item for reasons in pending.values() for item in reasons.items()):
-        if "damaged" in reason:
-            console.print(f"To be redone: {job}, as {reason}.")
-    needs_index = is_paper and options.until == STAGES[-1] and not (home / "index.html").exists()
-    if work or options.extra or needs_index:
-        afresh = options.rerun == "simulate"
-        surveys = {
-            f"{f.path.name}/" if is_paper else "": Survey(f, pending[f], afresh) for f in folders
-        }
-        if not _work_through(work, surveys, home, options, console):
+    wanted = {f: {j: pending[f][j] for j in up_to([*pending[f]], options.until)} for f in folders}
+    for folder in folders:
+        (display.dry_run if options.dry_run else display.surprises)(console, folder, wanted[folder])
+    if options.dry_run:
+        return
+    work = [(folder, job) for folder in folders for job in wanted[folder]]
+    index = home / "index.html" if len(folders) > 1 and options.until == STAGES[-1] else None
+    if work or options.extra or (index and not index.exists()):
+        surveys = [Survey(f, pending[f], options.rerun == "simulate") for f in folders]
+        by_root = dict(zip(studies, surveys, strict=True))
+        if not _work_through(work, by_root, home, options, console):
             return
     else:
         console.print("Nothing to do: every result is up to date.")
-    for folder in folders:
+    for folder in folders if shows_outcome else ():
         display.outcome(console, folder, options.until)
-    if is_paper and options.until == STAGES[-1]:
-        console.print(f"\nAll reports: {home / 'index.html'}")
+    if index:
+        console.print(f"\nAll reports: {index}")
     require_no_errors(folders, options.until)
-
-
-def _wanted(folder: Folder, pending: dict[Job, str], options: Options) -> dict[Job, str]:
-    return {job: pending[job] for job in up_to(folder.jobs, options.until) if job in pending}
 
 
 def _require_usable(options: Options) -> None:

@@ -97,7 +97,7 @@ def plan(study: Study, solvers: Mapping[str, str] | None = None) -> list[Job]:
     reductions = [reduction(analysis) for analysis in analyses() if analysis.applies(study)]
     everything = [study.name, description(study), stheta.__version__]
     verdicts = job("verdicts", everything, ("verdicts", "report.tables"), check, *reductions)
-    figures = job("figures", None, ("report.figures",), verdicts)
+    figures = job("figures", None, ("report.figures", "report.tables"), verdicts)
     report = job("report", None, ("report.page", "report.templates"), verdicts, figures)
     return [check, *cells.values(), *references.values(), *reductions, verdicts, figures, report]
 

@@ -19,7 +19,6 @@ from stheta.errors import RunError
 from stheta.pipeline.execute import execute, record_failure
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import Job
-from stheta.study.reading import parse_study
 
 _START = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); "
@@ -36,7 +35,7 @@ def dispatch(folder: Folder, job: Job, threads: int, scheduler: str | None, retr
         command = [sys.executable, "-P", "-c", _START, json.dumps(list(map(str, sys.path)))]
         worker = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
     assert worker.stdin and worker.stdout
-    request = [str(folder.path), folder.study.name, folder.study.text, job.flag, threads, scheduler]
+    request = [str(folder.path), job.flag, threads, scheduler]
     with contextlib.suppress(BrokenPipeError):
         print(json.dumps(request), file=worker.stdin, flush=True)
     if reply := worker.stdout.readline():
@@ -65,16 +64,13 @@ def serve() -> None:
         os._exit(0)  # the run has ended, however it did; work is safe to kill
 
     threading.Thread(target=listen, daemon=True).start()
+    reopen = cache(Folder.reopen)
     while True:
-        path, name, text, flag, threads, scheduler = json.loads(requests.get())
-        folder, problem = _folder(path, name, text), None
+        path, flag, threads, scheduler = json.loads(requests.get())
+        problem = None
         try:
+            folder = reopen(Path(path))
             execute(folder, folder.job(flag), threads, scheduler)
         except Exception as error:
             problem = str(error) or repr(error)
         print(json.dumps(problem), file=replies, flush=True)
-
-
-@cache
-def _folder(path: str, name: str, text: str) -> Folder:
-    return Folder(Path(path), parse_study(text.encode(), name, name))

@@ -20,7 +20,7 @@ from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import STAGES, Job, up_to
 from stheta.pipeline.simulation import require_fit_workers
 from stheta.pipeline.workers import dispatch
-from stheta.study.reading import load, parse_study
+from stheta.study.reading import load
 
 PAPER = ("example-1", "example-2", "example-1-rates", "example-2-rates")
 # One thread a job keeps to the core count, and makes sums independent of it. POT would otherwise
@@ -184,7 +184,7 @@ def _reported(mark: str) -> Iterator[None]:
 def handover(surveys: Mapping[str, Survey]) -> str:
     return json.dumps(
         {
-            root: [folder.study.name, folder.study.text, [job.flag for job in pending], afresh]
+            root: [folder.snapshot(), [job.flag for job in pending], afresh]
             for root, (folder, pending, afresh) in surveys.items()
         }
     )
@@ -194,17 +194,18 @@ def _surveys(config: Mapping[str, Any], is_main_process: bool) -> dict[str, Surv
     """By the prefix of their files."""
     surveys = {}
     if "folders" in config and is_main_process:
-        for root, (name, text, flags, afresh) in json.load(sys.stdin).items():
-            folder, known = Folder(Path(root), parse_study(text.encode(), name, name)), set(flags)
+        for root, (snapshot, flags, afresh) in json.load(sys.stdin).items():
+            folder, known = Folder.reopen(Path(root), snapshot), set(flags)
             surveys[root] = Survey(folder, [j for j in folder.jobs if j.flag in known], afresh)
-    elif "folders" in config:
+        return surveys
+    if "folders" in config:
         roots = [f"{name}/" for name in PAPER] if config["folders"] == "paper" else [""]
-        surveys = {root: Survey(Folder.reopen(Path(root))) for root in roots}
-    else:
-        for study in map(load, [str(config["study"])] if "study" in config else PAPER):
-            if set(study.name) & set("{}"):
-                raise InputError("Snakemake reads braces in a name as wildcards. Use `stheta run`.")
-            folder = Folder(Path("results", study.name), study)
-            folder.require_ours()
-            surveys[f"{folder.path}/"] = Survey(folder, folder.pending() if is_main_process else ())
+        return {root: Survey(Folder.reopen(Path(root))) for root in roots}
+    for study in map(load, [str(config["study"])] if "study" in config else PAPER):
+        if set(study.name) & set("{}"):
+            raise InputError("Snakemake reads braces in a name as wildcards. Use `stheta run`.")
+        path = Path("results", study.name)
+        folder = Folder(path, study) if is_main_process else Folder.reopen(path)
+        folder.require_ours()
+        surveys[f"{path}/"] = Survey(folder, folder.pending() if is_main_process else ())
     return surveys

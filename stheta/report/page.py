@@ -64,6 +64,11 @@ def report_page(results: Results, captions: dict[str, Any], images: dict[str, by
     )
 
 
+def notebook_view(summary: dict[str, Any], figures: dict[str, Path], tables: list[str]) -> str:
+    images = {name: base64.b64encode(path.read_bytes()).decode() for name, path in figures.items()}
+    return _render("notebook.html", summary=summary, figures=images, tables=tables)
+
+
 def index_page(summaries: dict[str, Any]) -> str:
     """`summaries` is by the name of the study's folder."""
     return _render("index.html", summaries=summaries)

@@ -34,6 +34,17 @@ def claims(summary: dict[str, Any]) -> Iterator[Claim]:
         yield Claim(name, statement, needs, counts, examples)
 
 
+def findings(summary: dict[str, Any]) -> Iterator[str]:
+    """In plain lines. The summary may be an earlier release's."""
+    yield from map(average_sentence, summary["averages"])
+    for name in dict.fromkeys(check["name"] for check in reversed(summary["checks"])):
+        found = Counter(check["verdict"] for check in summary["checks"] if check["name"] == name)
+        yield f"{name}: {', '.join(f'{count} {verdict}' for verdict, count in found.items())}"
+    yield from summary.get("notes", ())
+    yield from (f"Warning: {warning}" for warning in summary["warnings"])
+    yield from (f"Failed: {error}" for error in summary.get("errors", ()))
+
+
 def average_sentence(average: dict[str, Any]) -> str:
     value, low, high, exact = (
         math.nan if average[key] is None else average[key]

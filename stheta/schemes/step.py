@@ -16,7 +16,6 @@ from stheta.sources import declared
 
 # A formula may hold these. They are given at run time, so one compilation serves a whole grid.
 H, THETA = sympy.Symbol("(h)", positive=True), sympy.Symbol("(theta)", nonnegative=True)
-CONSTANTS = 4  # the two weights, then H and THETA
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +85,7 @@ class Method:
 
     @cached_property
     def constants(self) -> np.ndarray:
+        """The two weights, then H and THETA."""
         given = np.array([self.h, self.theta or 0.0])
         weights = [self.step.implicit_weight, self.step.explicit_weight]
         return np.append(evaluate(weights, [H, THETA], given), given)

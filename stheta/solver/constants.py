@@ -1,6 +1,10 @@
 """The solver's fixed numbers, in a module that is quick to import."""
 
+# Raise it with a correction that only rare paths meet, and say in ensemble/upgrade.py which.
+REVISION = 2
+
 BLOCK = 32  # paths that advance together
+CONSTANTS = 4  # a method's two weights, h and theta
 SCRATCH = 8  # where scratch memory starts: a cache line after the step's constants
 
 # The step's equation y - θh b(y) = c is solved when, in every component,

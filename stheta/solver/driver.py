@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from stheta.schemes.step import CONSTANTS
 from stheta.solver.brownian import GROUP, fill_increments, tree_rows
-from stheta.solver.constants import BLOCK, FINE, SCRATCH
+from stheta.solver.constants import BLOCK, CONSTANTS, FINE, SCRATCH
 from stheta.solver.native import call_routine
 from stheta.solver.safeguard import safeguarded_step
 

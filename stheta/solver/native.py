@@ -33,16 +33,17 @@ def processor_features() -> str:
     return _CONFIG.CPU_FEATURES or get_host_cpu_features()
 
 
-def _renamed(function: Callable[..., Any], identity: str, **names: Any) -> Any:
+def _renamed(function: Callable[..., Any], identity: str, code: str, **names: Any) -> Any:
     target = (_CONFIG.CPU_NAME, processor_features(), numba.__version__)
-    text = repr((identity, code_digest("solver"), target))
+    text = repr((identity, code_digest(code), target))
     copy = python_types.FunctionType(function.__code__, {**function.__globals__, **names})
     copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(text.encode()).hexdigest()[:24]}"
     return copy
 
 
 def compile_function(function: Callable[..., Any]) -> Any:
-    return _cached(numba.njit, nogil=True, error_model="numpy")(_renamed(function, ""))
+    renamed = _renamed(function, "", function.__module__.removeprefix("stheta."))
+    return _cached(numba.njit, nogil=True, error_model="numpy")(renamed)
 
 
 def _cached(decorator: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
@@ -81,7 +82,9 @@ def compile_routine(emit: Callable[..., Any], width: int, identity: str) -> Any:
 
         return _ROUTINE, generate
 
-    return _cached(numba.cfunc, _ROUTINE)(_renamed(_routine, f"{identity} {width}", _body=body))
+    return _cached(numba.cfunc, _ROUTINE)(
+        _renamed(_routine, f"{identity} {width}", "solver", _body=body)
+    )
 
 
 def _routine_type() -> Any:

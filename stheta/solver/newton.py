@@ -10,10 +10,10 @@ import sympy
 from stheta.model.derivative import gradient
 from stheta.model.nodes import Where
 from stheta.model.stable import stable
-from stheta.schemes.step import CONSTANTS, Step
+from stheta.schemes.step import Step
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
-from stheta.solver.constants import BLOCK, FAR, ROUNDING, SCRATCH, TOLERANCE, UNDERFLOW
+from stheta.solver.constants import BLOCK, CONSTANTS, FAR, ROUNDING, SCRATCH, TOLERANCE, UNDERFLOW
 from stheta.solver.lanes import WORD, Lanes, Simd, Variables
 from stheta.solver.probe import jumps_of
 

@@ -10,9 +10,10 @@ import sympy
 
 from stheta.model.derivative import gradient
 from stheta.model.stable import stable
-from stheta.schemes.step import CONSTANTS, Step
+from stheta.schemes.step import Step
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
+from stheta.solver.constants import CONSTANTS
 from stheta.solver.lanes import WORD, Simd
 
 

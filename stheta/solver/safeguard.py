@@ -7,8 +7,7 @@ jump, and its sign takes whatever value in [-1, 1] solves the equation.
 import numpy as np
 from numba.extending import register_jitable
 
-from stheta.schemes.step import CONSTANTS
-from stheta.solver.constants import FINE, LEFT_DOMAIN, NO_ROOT, OVERFLOW, TOLERANCE
+from stheta.solver.constants import CONSTANTS, FINE, LEFT_DOMAIN, NO_ROOT, OVERFLOW, TOLERANCE
 from stheta.solver.native import call_routine, lean
 from stheta.solver.roots import Problem, bisect, damped_newton, jump_tolerance, residual_norm
 

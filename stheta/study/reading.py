@@ -1,11 +1,12 @@
 """Checks a study file key by key, and says where it is wrong."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import yaml
 
 from stheta.ensemble import settings, times
 from stheta.ensemble.grid import Point
@@ -48,6 +49,21 @@ def load(file_or_name: str | Path) -> Study:
         raise InputError(f"{path}: cannot read this study ({error.strerror}). {hint}") from None
     # A stem of dots alone would make the default output folder someone else's.
     return parse_study(content, path.stem if path.stem.strip(".") else "study", str(path))
+
+
+def from_keys(keys: Mapping[str, Any], name: str) -> Study:
+    """The study that a dict gives. It is written out, as the run keeps its text."""
+
+    def as_data(value: Any) -> Any:
+        if isinstance(value, SDE | Mapping):
+            items = (value.to_dict() if isinstance(value, SDE) else value).items()
+            return {str(key): as_data(item) for key, item in items}
+        if values.is_list(value):
+            return list(map(as_data, value))
+        return None if value is None else str(value)
+
+    text = yaml.safe_dump(as_data(keys), sort_keys=False, allow_unicode=True)
+    return _read(Document(decode(text.encode())), name)
 
 
 def parse_study(content: bytes, name: str, origin: str) -> Study:

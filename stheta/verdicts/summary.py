@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 
 import stheta
-from stheta.ensemble.schema import versions
 from stheta.measures.folds import find_fold
-from stheta.sources import declared
+from stheta.sources import declared, versions
 from stheta.study.reading import description
 from stheta.study.settings import Study
 from stheta.theory.bounds import Guarantee

@@ -16,6 +16,6 @@ seed: 1
 save_at: [0.125, 0.25, {every: 0.5}]  # like the horizon, whole multiples of every h
 p: 0.5                           # W_p is min E|X - Y|^p, for p in (0, 1]
 
-observables:                     # stationary means, with 95% limits
+observables:                     # stationary means, with 95% confidence intervals
   mean: "x"
   second_moment: "x^2"

@@ -1,0 +1,101 @@
+"""Running studies and reading their results from Python."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from stheta.errors import InputError, StoreError, at, did_you_mean
+from stheta.model import values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TEXT = dict.fromkeys(("name", "component", "scheme"), str)  # though it be "1" or "NA"
+
+
+class Results:
+    """A results folder. `tables` has DataFrames by name, `summary` is summary.json, and `figures`
+    has the paths of the PNG files. In Jupyter it shows its findings."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.summary: dict[str, Any] = json.loads((path / "summary.json").read_text("utf-8"))
+        self.tables = {each.stem: _read_table(each) for each in sorted(path.glob("tables/*.csv"))}
+        self.figures = {each.stem: each for each in sorted(path.glob("figures/*.png"))}
+
+    def ensemble(self, **place: Any) -> "xr.Dataset":
+        """The paths of one cell, as in `ensemble(theta=1, h=0.125, x0=5)`. An axis with a single
+        value may be left out."""
+        from stheta.ensemble.grid import path_of
+        from stheta.ensemble.store import open_ensemble
+        from stheta.study.reading import from_keys
+
+        settings = self.summary["settings"]
+        grid = from_keys(settings, "").grid
+        for key in place.keys() - grid.keys():
+            raise InputError(f"{key!r} is no axis of the grid. {did_you_mean(key, grid)}")
+        if values.is_list(start := place.get("x0")):
+            place["x0"] = [start]
+        cells = from_keys({**settings, **place}, "").cells
+        if len(cells) > 1:
+            open_axes = [name for name in grid if len({getattr(c, name) for c in cells}) > 1]
+            raise InputError(f"several cells fit. Give one value of {' and '.join(open_axes)}.")
+        return open_ensemble(self.path / "ensembles" / f"{path_of(cells[0])}.zarr")
+
+    def __repr__(self) -> str:
+        from stheta.report.wording import findings
+
+        tables = f"Tables: {', '.join(self.tables)}"
+        return "\n".join([f"Results in {self.path}", *findings(self.summary), tables])
+
+    def _repr_html_(self) -> str:
+        from stheta.report.page import notebook_view
+
+        return notebook_view(self.summary, self.figures, list(self.tables))
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, dtype=_TEXT, keep_default_na=False, na_values=[""])
+    return table.replace(r"^'(\s*[-=+@])", r"\1", regex=True)  # the guard for spreadsheets
+
+
+def open_results(path: str | os.PathLike[str]) -> Results:
+    """The results in a folder that this or an earlier release wrote.
+
+    Raises `StoreError`, a `ValueError`, if no run has written its tables there.
+    """
+    try:
+        return Results(Path(path))
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        raise StoreError(
+            f"{path} holds no whole results. Give the folder of summary.json, or run the study."
+        ) from None
+
+
+def run(
+    study: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    cores: int | None = None,
+) -> Results:
+    """Run a study to its report, as `stheta run` does. Work that is already done is kept.
+
+    `study` is a file, a bundled name, or a dict of a study's keys, whose `model` may be an `SDE`.
+    `out` is by default results/<name>, where a dict is named "study"; `cores` is by default all.
+    Raises `InputError` for a bad study, and `RuntimeError` if a job fails.
+    """
+    from stheta.pipeline import display, launch
+    from stheta.pipeline.engine import Options, available_cores
+    from stheta.study.reading import from_keys, load
+
+    if not isinstance(study, Mapping | str | os.PathLike):
+        raise InputError("expected a file, a bundled name or a dict of keys.", ("study",))
+    loaded = from_keys(study, "study") if isinstance(study, Mapping) else load(Path(study))
+    with at("cores"):
+        options = Options(available_cores() if cores is None else values.whole(cores, 1, 10**6))
+    home = Path(out or Path("results", loaded.name))
+    launch.run({"": loaded}, home, options, display.console(), shows_outcome=False)
+    return open_results(home)
