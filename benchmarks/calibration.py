@@ -42,10 +42,7 @@ AT_LEAST = " (at least)"  # limits that also hold a bound on bias, or that are o
 def reduced(text: str, seed: int, *analyses: Any) -> dict[str, list[dict[str, Any]]]:
     study = parse_study(f"{text}\nseed: {seed}".encode(), "", "")
     chunk = cache(lambda cell: compute_chunk(study.ensemble(cell), 0))
-    source = Source(
-        lambda cell: iter([chunk(cell)["state"]]),
-        lambda cell: iter([(chunk(cell)["status"], chunk(cell)["failed_at"])]),
-    )
+    source = Source(lambda cell, name: iter([chunk(cell)[name]]))
     return {
         table.name: [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)

@@ -86,7 +86,8 @@ def test_an_angle_that_winds_has_stationary_means(tmp_path):
     assert (abs(periodic.value - 0.526239) < periodic.high - periodic.low).all()
     assert not periodic.warning.any()
     assert rows[rows.name == "x"].warning.str.contains("nothing confines x").all()
-    assert summary(tmp_path)["warnings"] == []
+    [advice] = summary(tmp_path)["warnings"]
+    assert "`domain: {x: {periodic: [-pi, pi]}}`" in advice
     assert "longer horizon" not in (tmp_path / "summary.json").read_text()
 
 
@@ -106,7 +107,7 @@ def test_the_headline_does_not_rest_on_survivors(tmp_path):
     found = summary(tmp_path)
     assert found["averages"][0]["value"] is None
     assert average_sentence(found["averages"][0]).startswith("v: its stationary mean is 0.04 by")
-    assert "sqrt(max(x, 0))" in found["warnings"][0]
+    assert "`domain: {x: {within: [0, inf]}}`" in found["warnings"][0]
 
 
 def test_a_coarse_step_that_loses_paths_is_left_out(tmp_path):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from stheta.solver import native, normals
-from stheta.solver.elementary import VECTORISED
+from stheta.solver.elementary import CHEAP, VECTORISED
 from stheta.solver.lanes import WORD
 
 
@@ -33,7 +33,9 @@ def apply(name, function, *columns):
     return target
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "sin", "cos", "sinh", "cosh", "tanh", "sign"])
+@pytest.mark.parametrize(
+    "name", ["exp", "log", "sin", "cos", "sinh", "cosh", "tanh", "sign", "expm1", "log1p", "floor"]
+)
 def test_functions_are_good_to_a_few_last_places(name):
     random = np.random.default_rng(0)
     special = [
@@ -60,7 +62,10 @@ def test_functions_are_good_to_a_few_last_places(name):
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(x)
     np.testing.assert_allclose(
-        apply(name, lambda v: [VECTORISED[name](v)], x)[0], expected, rtol=1e-15, atol=1e-323
+        apply(name, lambda v: [(VECTORISED | CHEAP)[name](v)], x)[0],
+        expected,
+        rtol=1e-15,
+        atol=1e-323,
     )
 
 

@@ -13,10 +13,13 @@ from stheta.study.settings import Study
 
 
 class Source(NamedTuple):
-    """Chunks of a cell's paths: their states, and their `status` with `failed_at`."""
+    """A stored variable of a cell, a chunk of paths at a time."""
 
-    states: Callable[[Cell], Iterator[np.ndarray]]
-    failures: Callable[[Cell], Iterator[tuple[np.ndarray, np.ndarray]]]
+    read: Callable[[Cell, str], Iterator[np.ndarray]]
+
+    def states(self, cell: Cell) -> Iterator[np.ndarray]:
+        """Shaped (path, time, component)."""
+        return self.read(cell, "state")
 
 
 class Rows(NamedTuple):

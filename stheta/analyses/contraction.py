@@ -27,7 +27,7 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
     for first, second in (pair for cells in study.along("x0") for pair in start_pairs(cells)):
         gap, size = Means(study.paths), Means(study.paths)
         for x, y in zip(source.states(first), source.states(second), strict=True):
-            gap.add(squared_length(x - y))
+            gap.add(squared_length(first.sde.domain.difference(x, y)))
             size.add(squared_length(x))
         square, failed = gap.estimate(), study.paths - gap.counts
         floor = AGREEMENT**2 * size.estimate().value + 1e-290  # where squares underflow

@@ -33,20 +33,29 @@ def _shown(study: Study) -> list[Cell]:
 def reduce(study: Study, source: Source) -> Iterator[Rows]:
     cells, n, names = _shown(study), study.sde.n, study.sde.state
     shown = np.unique(np.linspace(0, n - 1, _MAX_COMPONENTS).round().astype(int))
+    box = study.sde.domain.box[:, shown]
     indices = [study.times.index(time) for time in (*study.density_times, study.horizon)]
     sample = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown]
     *snapshots, final = sample.swapaxes(0, 1)
     over_time = [
-        {"time": time, "marginals": _marginals(at), "joint": histogram(at) if n == 2 else None}
+        {
+            "time": time,
+            "marginals": _marginals(at, box),
+            "joint": histogram(at, box) if n == 2 else None,
+        }
         for time, at in zip(study.density_times, snapshots, strict=True)
     ]
     # Each start takes paths of its own: on shared noise the curves would agree whatever the law.
     share, by_start = min(study.paths, _MAX_PATHS) // len(cells), []
     for k, cell in enumerate(cells) if len(cells) > 1 else ():
         own = head(source.states(cell), (k + 1) * share, study.times.index(study.compare_at))
-        by_start.append({**study.place(cell), "marginals": _marginals(own[k * share :, shown])})
+        by_start.append(
+            {**study.place(cell), "marginals": _marginals(own[k * share :, shown], box)}
+        )
     pairs = list(combinations(range(len(shown)), 2)) if n > 2 else []
-    joints = [{"components": pair, "joint": histogram(final[:, pair])} for pair in pairs]
+    joints = [
+        {"components": pair, "joint": histogram(final[:, pair], box[:, pair])} for pair in pairs
+    ]
     points, scatter = alive(final)[:_MAX_SCATTER], None
     if n == 2 and len(points):
         scatter = {"points": points, "range": [bulk(column) for column in points.T]}
@@ -62,8 +71,8 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
             yield TESTS.rows(place, names[0], *times, name, *test, len(a))
 
 
-def _marginals(sample: np.ndarray) -> list[dict[str, Any] | None]:
-    return [histogram(column[:, None]) for column in sample.T]
+def _marginals(sample: np.ndarray, box: np.ndarray) -> list[dict[str, Any] | None]:
+    return [histogram(sample[:, [i]], box[:, [i]]) for i in range(sample.shape[1])]
 
 
 _SETTINGS = ("density_times", "compare_at")

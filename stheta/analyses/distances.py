@@ -59,7 +59,7 @@ class _Reference:
     def __init__(self, study: Study, cell: Cell, source: Source) -> None:
         self.study, self.source, self.cell = study, source, cell
         self.powers = np.array(study.powers)
-        self.design = Design.within(study.paths, 4096 if study.sde.n == 1 else 200)
+        self.design = Design.within(study.paths, study.sde, 4096, 200)
         self.learning = min(study.paths // 3, _MAX_LEARNING_PATHS)
         # Late times add to what the learning paths teach, and cannot make the bound wrong.
         self.late = np.flatnonzero(np.array(study.times) >= 0.7 * study.horizon)[-3:]
@@ -74,17 +74,20 @@ class _Reference:
     def compare(self, cell: Cell) -> tuple[dict[str, Measured], Estimate, int]:
         """The estimators, the mean-square error over time, and the paths failed in either run."""
         study, sample = self.study, self._late_sample(cell)
-        tests = dual.learn(sample[: self.learning], self.sample[: self.learning], study.powers)
+        domain = cell.sde.domain  # a test function of the embedded points respects an angle's wrap
+        own, other = domain.embedded(sample), domain.embedded(self.sample)
+        tests = dual.learn(own[: self.learning], other[: self.learning], study.powers)
         square, upper, lower = (Means(study.paths) for _ in range(3))
         seen = 0
         for x, y in zip(self.source.states(cell), self.source.states(self.cell), strict=True):
-            gap = squared_length(x - y)
+            gap = squared_length(domain.difference(x, y))
             square.add(gap)
             upper.add(gap[:, -1:] ** (self.powers / 2))
             fresh = (np.arange(seen, seen + len(x)) >= self.learning) & np.isfinite(gap[:, -1])
             gains = np.full((len(x), len(tests)), np.nan)
             if fresh.any():
-                gains[fresh] = np.transpose([f(x[fresh, -1]) - f(y[fresh, -1]) for f in tests])
+                a, b = domain.embedded(x[fresh, -1]), domain.embedded(y[fresh, -1])
+                gains[fresh] = np.transpose([f(a) - f(b) for f in tests])
             lower.add(gains)
             seen += len(x)
         failed = study.paths - int(upper.counts[0])
@@ -97,9 +100,7 @@ class _Reference:
         empirical = self.design.distances(sample[:, -1], self.sample[:, -1], study.powers)
         size = self.design.size
         measured = {
-            "coupling": bound(upper)._replace(
-                saturation=saturation(sample[:, -1], self.sample[:, -1])
-            ),
+            "coupling": bound(upper)._replace(saturation=saturation(own[:, -1], other[:, -1])),
             "dual": bound(lower),
             "empirical": Measured(
                 empirical, stands_out(empirical, self.floor) & (failed == 0), size

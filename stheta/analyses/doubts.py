@@ -72,7 +72,7 @@ def about_cells(
     if collapse := next((law.detail for law in laws if law.finding == Finding.COLLAPSING), ""):
         return [
             *doubts,
-            f"the law collapses, as at extinction: {collapse}, so take the value there",
+            f"the law collapses, as at extinction: {collapse}, so expect the value there",
         ]
     is_moving = not all(each.has_settled for each in series)
     remembers = any(law.finding in UNSETTLED for law in laws)

@@ -9,7 +9,7 @@ from stheta.analyses import distances
 from stheta.analyses.analysis import Analysis, Rows, Source, Table
 from stheta.ensemble.grid import Cell
 from stheta.errors import LawError
-from stheta.laws.exact import ExactLaw
+from stheta.laws.exact import MeshLaw
 from stheta.laws.invariant import Distances, exact_law, scheme_law
 from stheta.measures import fits
 from stheta.schemes.step import Method
@@ -22,10 +22,10 @@ DENSITIES = Table("exact_densities", None, "x density")
 
 
 def reduce(study: Study, _: Source) -> Iterator[Rows]:
-    known: dict[tuple, ExactLaw] = {}  # so that starts with one law share the work
+    known: dict[tuple, MeshLaw] = {}  # so that starts with one law share the work
 
     @cache
-    def measure(exact: ExactLaw, method: Method) -> Distances | LawError:
+    def measure(exact: MeshLaw, method: Method) -> Distances | LawError:
         try:
             return scheme_law(exact, method, study.powers)[1]
         except LawError as error:

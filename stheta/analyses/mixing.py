@@ -37,13 +37,13 @@ class Sampled(NamedTuple):
 
 
 def reduce(study: Study, source: Source) -> Iterator[Rows]:
-    design = Design.within(study.paths, 500 if study.sde.n == 1 else 64)
+    design = Design.within(study.paths, study.sde, 500, 64)
     chosen, powers = _chosen_times(len(study.times)), np.array(study.powers)
 
     def sampled(cell: Cell) -> Sampled:
         sample = head(source.states(cell), max(design.paths, 1), chosen).swapaxes(0, 1)
         curves = Estimate.stack([design.distances(at, sample[-1], study.powers) for at in sample])
-        return Sampled(sample[-1], curves, not any(s.any() for s, _ in source.failures(cell)))
+        return Sampled(sample[-1], curves, not any(map(np.any, source.read(cell, "status"))))
 
     for cells in study.along("x0"):
         found = {cell: sampled(cell) for cell in cells}

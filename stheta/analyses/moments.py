@@ -11,7 +11,7 @@ from stheta.ensemble.grid import Cell
 from stheta.measures.estimate import head
 from stheta.measures.folds import find_fold
 from stheta.measures.stationarity import UNSETTLED, Finding
-from stheta.model.structure import confined_view, plain_view, unconfined
+from stheta.model.structure import confined_view, declared_view, plain_view, unconfined
 from stheta.solver.constants import STATUS_NAMES
 from stheta.study.settings import Study
 
@@ -28,6 +28,7 @@ SQUARES = Table(
     "second_moments", "The mean of |X|^2 and its bound", "time mean_square low high resolved"
 )
 FAILURES = Table("failures", "How the paths ended", f"role {' '.join(STATUS_NAMES)} first_failure")
+BOUNDARY = Table("boundary", "The steps that left the domain", "role steps_outside share_outside")
 FOLDS = Table("folds", None, "excess point")
 
 
@@ -35,16 +36,19 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
     some_times = np.unique(np.linspace(0, len(study.times) - 1, 8).astype(int))
     for cells in study.along("x0"):
         surveyed = survey(study, cells, plain_view(cells[0].sde), source)
-        judged = _without_unconfined(study, cells, surveyed, source)
+        judged = surveyed
+        if study.sde.domain.periods:
+            judged = survey(study, cells, declared_view(cells[0].sde), source)
+        judged = _without_unconfined(study, cells, judged, source)
         for cell, found, settling in zip(cells, surveyed, judged, strict=True):
             yield from _moments(study, cell, found.moments)
             yield STATIONARITY.rows(study.place(cell), *settling[1:])
-            yield _failures(study, cell, "cell", source)
+            yield from _failures(study, cell, "cell", source)
         visited = np.concatenate([head(source.states(cell), 256, some_times) for cell in cells])
         if fold := find_fold(cells[0], visited.reshape(-1, study.sde.n)):
             yield FOLDS.rows(study.place(cells[0]), *fold)
     for reference in study.references:
-        yield _failures(study, reference, "reference", source)
+        yield from _failures(study, reference, "reference", source)
 
 
 def _moments(study: Study, cell: Cell, found: Moments) -> Iterator[Rows]:
@@ -56,12 +60,18 @@ def _moments(study: Study, cell: Cell, found: Moments) -> Iterator[Rows]:
     yield SQUARES.rows(place, times, *square.positive_interval(), square.is_precise())
 
 
-def _failures(study: Study, cell: Cell, role: str, source: Source) -> Rows:
+def _failures(study: Study, cell: Cell, role: str, source: Source) -> Iterator[Rows]:
     counts, first = np.zeros(len(STATUS_NAMES), dtype=int), np.nan
-    for status, failed_at in source.failures(cell):
+    for status, failed_at in zip(
+        source.read(cell, "status"), source.read(cell, "failed_at"), strict=True
+    ):
         counts += np.bincount(status, minlength=len(STATUS_NAMES))
         first = np.fmin(first, np.fmin.reduce(failed_at))
-    return FAILURES.rows(study.place(cell), role, *counts, first)
+    yield FAILURES.rows(study.place(cell), role, *counts, first)
+    if cell.sde.domain.has_edges:
+        outside = sum(int(chunk.sum()) for chunk in source.read(cell, "steps_outside"))
+        steps = study.paths * round(study.horizon / cell.h)
+        yield BOUNDARY.rows(study.place(cell), role, outside, outside / steps)
 
 
 def _without_unconfined(
@@ -80,5 +90,5 @@ def _without_unconfined(
     return judged
 
 
-_TABLES = [STATIONARITY, MOMENTS, SQUARES, FAILURES, FOLDS]
+_TABLES = [STATIONARITY, MOMENTS, SQUARES, FAILURES, BOUNDARY, FOLDS]
 ANALYSIS = Analysis(reduce, _TABLES, REFERENCE, reads=cells_and_references, passes=2, rank=50)

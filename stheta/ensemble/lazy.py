@@ -6,13 +6,15 @@ from operator import getitem
 from typing import Any
 
 import dask.array
+import numpy as np
 import xarray as xr
+from dask.base import tokenize
 
 from stheta.ensemble import schema, settings
 from stheta.ensemble.grid import Cell
 from stheta.ensemble.settings import Ensemble
 from stheta.ensemble.times import on_grid, saved_times
-from stheta.errors import at
+from stheta.errors import InputError, at
 from stheta.model import values
 from stheta.model.sde import SDE, require_sde
 from stheta.schemes.theta import SCHEME
@@ -31,15 +33,22 @@ def simulate(
 ) -> xr.Dataset:
     """Paths of X' = X + θh b(X') + (1 - θ)h b(X) + g(X) ΔW, as a lazy dataset on Dask.
 
-    `save_at` lists times, or `{"every": spacing}`; 0 and the horizon are always saved, and the
-    default is an even grid. `chunk` is the number of paths in a task, and changes no result.
+    `x0` is one start, or one for each path, shaped (paths, n); to go on from another run, give a
+    new `seed` as well. `save_at` lists times, or `{"every": spacing}`; 0 and the horizon are
+    always saved, and the default is an even grid.
+    `chunk` is the number of paths in a task, and changes no result.
 
-    Returns `state` (path, time, component), `status` (path; 0 is fine) and `failed_at` (path).
+    Returns `state` (path, time, component), `status` (path; 0 is fine) and `failed_at` (path);
+    and `steps_outside` (path) where a step can leave the domain.
     Raises `InputError`, a `ValueError`, for a bad argument.
     """
     sde = require_sde(sde)
+    with at("paths"):
+        paths = settings.read_paths(paths)
     with at("x0"):
-        start = settings.read_point(x0, sde.n)
+        starts = _read_starts(x0, sde.n, paths)
+        start = settings.read_point(x0, sde.n) if starts is None else ()
+        sde.domain.require_inside(np.array(start) if starts is None else starts)
     with at("theta"):
         theta = settings.read_theta(theta)
     with at("h"):
@@ -48,29 +57,46 @@ def simulate(
         horizon = on_grid(values.positive(horizon), [h])
     with at("save_at"):
         times = saved_times(save_at, horizon, [h])
-    with at("paths"):
-        paths = settings.read_paths(paths)
     with at("seed"):
         seed = settings.read_seed(seed)
     with at("chunk"):
         chunk = settings.read_chunk(chunk, paths, len(times) * sde.n)
-    return lazy_dataset(Ensemble(Cell(sde, SCHEME, theta, h, start), times, paths, seed, chunk))
+    return lazy_dataset(
+        Ensemble(Cell(sde, SCHEME, theta, h, start), times, paths, seed, chunk), starts
+    )
 
 
-def lazy_dataset(ensemble: Ensemble) -> xr.Dataset:
-    # The three variables share one task a chunk, so computing them together simulates once.
-    source = f"simulate-{ensemble.key()}"
-    compute = partial(schema.compute_chunk, ensemble)
-    shared = {(source, index): (compute, index) for index in range(ensemble.chunks)}
+def _read_starts(x0: Any, n: int, paths: int) -> np.ndarray | None:
+    """A start for each path; None if x0 is one for all."""
+    if not values.is_list(x0):
+        return None
+    x0 = x0 if hasattr(x0, "ndim") else list(x0)
+    if not (len(x0) and values.is_list(x0[0])) and (n > 1 or len(x0) != paths or paths == 1):
+        return None
+    starts = values.finite_array(x0)
+    if starts.shape not in ((paths, n), (paths * n,)):
+        raise InputError(f"its shape is {starts.shape}. Give one start, or ({paths}, {n}).")
+    return starts.reshape(paths, n).copy()
+
+
+def lazy_dataset(ensemble: Ensemble, starts: np.ndarray | None = None) -> xr.Dataset:
+    # The variables share one task a chunk, so computing them together simulates once.
+    attributes, shared = schema.provenance(ensemble), {}
+    if starts is not None:
+        attributes |= {"x0": "one for each path", "key": tokenize(ensemble.key(), starts)}
+    source = f"simulate-{attributes['key']}"
+    for index in range(ensemble.chunks):
+        own = None if starts is None else starts[index * ensemble.chunk :][: ensemble.chunk]
+        shared[source, index] = (partial(schema.compute_chunk, ensemble, index, own),)
     variables = {}
-    for name, variable in schema.VARIABLES.items():
+    for name, variable in schema.variables(schema.format_of(ensemble)).items():
         shape = schema.shape_of(name, ensemble, ensemble.paths)
         picks = [(getitem, key, name) for key in shared]
         array = chunked_array(
             f"{name}-{source}", picks, shape, ensemble.chunk, variable.dtype, shared
         )
         variables[name] = xr.Variable(variable.dims, array, dict(variable.attrs))
-    return xr.Dataset(variables, schema.coordinates(ensemble), schema.provenance(ensemble))
+    return xr.Dataset(variables, schema.coordinates(ensemble), attributes)
 
 
 def chunked_array(

@@ -16,6 +16,7 @@ from stheta.files import checksums, read_json, write_atomically
 FOLDER = "state/receipts"
 WHOLE = "whole"
 _ARRAYS = ("state", "status", "failed_at", "time", "component")
+_ADDED = "steps_outside"  # by format 2. Where a receipt names no such file, there must be none
 _METADATA = ("zarr.json", *(f"{name}/zarr.json" for name in _ARRAYS), "time/c.0", "component/c.0")
 # Ours too: what zarr and `write_atomically` leave behind when they are killed.
 _OWN_FILE = re.compile(r"zarr\.json|c(\.\d+)+|(\d+|whole)\.json|.*\.[0-9a-f]{32}\.partial")
@@ -24,9 +25,9 @@ _REMEDY = "Run the study again: it recomputes only what is missing or damaged."
 
 
 def _files(part: int | str) -> tuple[str, ...]:
-    if part == WHOLE:
-        return _METADATA
-    return (f"state/c.{part}.0.0", f"status/c.{part}", f"failed_at/c.{part}")
+    added = f"{_ADDED}/zarr.json" if part == WHOLE else f"{_ADDED}/c.{part}"
+    usual = (f"state/c.{part}.0.0", f"status/c.{part}", f"failed_at/c.{part}")
+    return (*(_METADATA if part == WHOLE else usual), added)
 
 
 def _path(store: Path, part: int | str) -> Path:
@@ -41,7 +42,8 @@ def origin(store: Path) -> tuple[str | None, str]:
 
 
 def issue(store: Path, part: int | str, key: str, solver: str) -> None:
-    receipt = {"key": key, "solver": solver, "files": checksums(store, _files(part))}
+    found = checksums(store, _files(part))
+    receipt = {"key": key, "solver": solver, "files": {k: v for k, v in found.items() if v}}
     write_atomically(_path(store, part), json.dumps(receipt))
 
 
@@ -53,7 +55,7 @@ def fault(store: Path, part: int | str, key: str | None) -> str | None:
     if key not in (None, receipt.get("key")):
         return "it was computed with other settings"
     for name, found in checksums(store, _files(part)).items():
-        if found is None or found != receipt["files"].get(name):
+        if found != receipt["files"].get(name) or (found is None and not name.startswith(_ADDED)):
             what = "its metadata" if part == WHOLE else f"chunk {part}"
             return f"{what} is damaged: {name} is {'altered' if found else 'missing'}"
     return None
@@ -88,7 +90,7 @@ def clear(store: Path, keep: frozenset[int] = frozenset()) -> None:
     kept = {store / name for part in keep for name in _files(part)}
     kept |= {_path(store, part) for part in keep}
     _path(store, WHOLE).unlink(missing_ok=True)
-    for folder in (".", FOLDER, *_ARRAYS):
+    for folder in (".", FOLDER, *_ARRAYS, _ADDED):
         with contextlib.suppress(FileNotFoundError):
             for path in (store / folder).iterdir():
                 if path not in kept and _OWN_FILE.fullmatch(path.name):

@@ -10,7 +10,7 @@ from stheta.notation import snapped
 from stheta.solver.constants import STATUS_NAMES, TOLERANCE
 from stheta.sources import versions
 
-FORMAT = 1
+FORMATS = (1, 2)  # 2 adds `steps_outside`, and is written just where a step can leave the domain
 
 
 class Variable(NamedTuple):
@@ -37,7 +37,16 @@ VARIABLES = {
     "failed_at": Variable(
         ("path",), "float64", {"long_name": "first time with no state; NaN for a path that is ok"}
     ),
+    "steps_outside": Variable(("path",), "int64", {"long_name": "steps that left the domain"}),
 }
+
+
+def format_of(ensemble: Ensemble) -> int:
+    return 2 if ensemble.cell.sde.domain.has_edges else 1
+
+
+def variables(format_number: int) -> dict[str, Variable]:
+    return {k: v for k, v in VARIABLES.items() if k != "steps_outside" or format_number > 1}
 
 
 def shape_of(name: str, ensemble: Ensemble, paths: int) -> tuple[int, ...]:
@@ -54,7 +63,7 @@ def coordinates(ensemble: Ensemble) -> dict[str, np.ndarray]:
 def provenance(ensemble: Ensemble) -> dict[str, Any]:
     """Nested records are JSON text, so that the dataset can be saved as netCDF too."""
     return {
-        "stheta_format": FORMAT,
+        "stheta_format": format_of(ensemble),
         "model": json.dumps(ensemble.cell.sde.to_dict()),
         **ensemble.settings(),
         "newton_tolerance": TOLERANCE,
@@ -63,14 +72,17 @@ def provenance(ensemble: Ensemble) -> dict[str, Any]:
     }
 
 
-def compute_chunk(ensemble: Ensemble, index: int) -> dict[str, np.ndarray]:
+def compute_chunk(ensemble: Ensemble, index: int, starts: Any = None) -> dict[str, np.ndarray]:
+    """`starts` has one for each of the chunk's paths, in place of the cell's."""
     from stheta.solver.kernel import integrate  # Numba is loaded only where paths are computed
 
     e = ensemble
-    paths = integrate(e.cell, e.cell.x0, e.save_steps, e.paths_of(index), e.seed, e.summands)
+    x0 = e.cell.x0 if starts is None else starts
+    paths = integrate(e.cell, x0, e.save_steps, e.paths_of(index), e.seed, e.summands)
     failed_at = np.full(len(paths.status), np.nan)
     if (failed := paths.status != 0).any():
         saved = dict(zip(e.save_steps, e.times, strict=True))
         steps, which = np.unique(paths.failed_step[failed], return_inverse=True)
         failed_at[failed] = np.array([saved.get(k, snapped(k * e.cell.h)) for k in steps])[which]
-    return {"state": paths.state, "status": paths.status, "failed_at": failed_at}
+    found = {**paths._asdict(), "failed_at": failed_at}
+    return {name: found[name] for name in variables(format_of(ensemble))}

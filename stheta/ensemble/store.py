@@ -31,7 +31,7 @@ def prepare(store: Path, ensemble: Ensemble) -> list[int]:
     receipts.claim(store)
     good = frozenset(i for i in range(ensemble.chunks) if not receipts.fault(store, i, key))
     receipts.clear(store, keep=good)
-    for name, variable in schema.VARIABLES.items():
+    for name, variable in schema.variables(schema.format_of(ensemble)).items():
         is_float = variable.dtype == "float64"
         _write_array_metadata(
             store / name,
@@ -84,11 +84,11 @@ def finish(store: Path, ensemble: Ensemble) -> None:
     receipts.issue(store, receipts.WHOLE, ensemble.key(), ensemble.solver)
 
 
-def read_states(store: Path, ensemble: Ensemble) -> Iterator[np.ndarray]:
-    """The states, shaped (path, time, component), a verified chunk at a time."""
+def read(store: Path, ensemble: Ensemble, name: str) -> Iterator[np.ndarray]:
+    """A variable, a verified chunk at a time."""
     key = ensemble.key()
     receipts.verify(store, receipts.WHOLE, key)
-    array = _array(store, "state")
+    array = _array(store, name)
     for index in range(ensemble.chunks):
         yield _read_chunk(store, key, array, index)
 
@@ -106,14 +106,6 @@ def read_chunk(store: Path, name: str, index: int) -> np.ndarray:
         raise StoreError(f"its metadata is damaged ({error})") from None
 
 
-def read_failures(store: Path, ensemble: Ensemble) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """`status` and `failed_at`, a verified chunk at a time."""
-    key = ensemble.key()
-    status, failed_at = _array(store, "status"), _array(store, "failed_at")
-    for index in range(ensemble.chunks):
-        yield _read_chunk(store, key, status, index), failed_at.blocks[index]
-
-
 def open_ensemble(path: str | os.PathLike[str]) -> "xr.Dataset":
     """A stored ensemble, as a lazy dataset like that of `simulate`.
 
@@ -128,20 +120,17 @@ def open_ensemble(path: str | os.PathLike[str]) -> "xr.Dataset":
     store = Path(path).resolve()
     metadata = read_json(store / "zarr.json")
     attributes = metadata.get("attributes", {}) if isinstance(metadata, dict) else {}
-    if attributes.get("stheta_format", schema.FORMAT) != schema.FORMAT:
-        raise StoreError(
-            f"{store} has format {attributes['stheta_format']}, and this stheta reads format "
-            f"{schema.FORMAT}. Upgrade stheta."
-        )
+    if (number := attributes.get("stheta_format", 1)) not in schema.FORMATS:
+        raise StoreError(f"{store} has format {number}, which is too new. Upgrade stheta.")
     if not (store / receipts.FOLDER).is_dir():
         raise StoreError(f"{store} is not a stheta ensemble. Give the path of a .zarr folder.")
     receipts.verify(store, receipts.WHOLE, None)
     key = attributes["key"]
     variables = {}
-    for name, variable in schema.VARIABLES.items():
+    for name, variable in schema.variables(number).items():
         array = _array(store, name)
-        read = partial(_read_chunk, store, key, array)
-        tasks = [(read, index) for index in range(array.cdata_shape[0])]
+        read_one = partial(_read_chunk, store, key, array)
+        tasks = [(read_one, index) for index in range(array.cdata_shape[0])]
         lazy = chunked_array(
             f"{name}-{digest([key, str(store)])}", tasks, array.shape, array.chunks[0], array.dtype
         )

@@ -1,6 +1,8 @@
 """The stationary law of a scalar equation: density ∝ exp(Φ) / σ², with Φ' = 2b / σ²."""
 
+from abc import ABC, abstractmethod
 from functools import cache
+from itertools import chain
 
 import numpy as np
 
@@ -24,42 +26,22 @@ _LARGEST_CHANGE = 0.5  # of Φ or log σ² across a cell: four Gauss nodes are t
 _UNRESOLVED = "the density is too narrow for double precision"
 
 
-class ExactLaw:
-    """The law on one regular interval, on a mesh refined wherever there is mass."""
+class MeshLaw(ABC):
+    """A law whose mesh is fine wherever there is mass."""
 
-    def __init__(self, potential: Potential) -> None:
-        self.scalar, self.interval, self._potential = (
-            potential.scalar,
-            potential.interval,
-            potential,
-        )
-        for _ in range(_MAX_HALVINGS):
-            if not (coarse := self._coarse_cells()).any():
-                break
-            if len(potential.mesh) > _MAX_MESH:
-                raise LawError("the density varies too fast to resolve")
-            potential.integrate_on(bisected(potential.mesh, coarse))
-        else:
-            raise LawError(_UNRESOLVED)
-        self.mesh, self._log_total = potential.mesh, 0.0
-        masses = integrals(self.density, self.mesh[:-1], self.mesh[1:])
-        tails = np.array([self._tail(side, masses.sum()) for side in (0, -1)])
-        total = masses.sum() + tails.sum()
-        self._log_total, self._tails = float(np.log(total)), tails / total
-        # The mass between an end and its nearest node counts as that node's cell's.
-        masses[[0, -1]] += tails
-        self.below = np.append(0, np.cumsum(masses / total))
-        self.above = np.append(np.cumsum(masses[::-1] / total)[::-1], 0)
+    scalar: Scalar
+    interval: tuple[float, float]
+    mesh: np.ndarray
+    _tails = np.zeros(2)  # the mass between each end and its nearest node
 
-    def density(self, x: np.ndarray) -> np.ndarray:
-        potential = self._potential
-        inside = (x >= self.mesh[0]) & (x <= self.mesh[-1])
-        x = np.where(inside, x, potential.peak)
-        cell = (np.searchsorted(self.mesh, x, side="right") - 1).clip(0, len(self.mesh) - 2)
-        inside &= self._is_fine[cell]  # other cells are coarse and empty
-        value = potential.values[cell] + integrals(potential.slope, self.mesh[cell], x)
-        log_density = value - np.log(self.scalar.variance(x)) - self._log_total
-        return np.exp(np.where(inside, log_density, -np.inf))
+    @abstractmethod
+    def density(self, x: np.ndarray) -> np.ndarray: ...
+
+    def set_masses(self, masses: np.ndarray) -> None:
+        """Of the cells. A tail counts as the outermost one's."""
+        masses[[0, -1]] += self._tails
+        self.below = np.append(0, np.cumsum(masses))
+        self.above = np.append(np.cumsum(masses[::-1])[::-1], 0)
 
     def span(self, tail: float) -> tuple[float, float]:
         """The shortest stretch of the mesh that leaves at most `tail` of the mass on each side."""
@@ -87,7 +69,8 @@ class ExactLaw:
         value, error = parts.sum(), errors.sum()
         error += np.abs(parts[(mesh[1:] <= low) | (mesh[:-1] >= high)]).sum()
         for side in (side for side in (0, -1) if self._tails[side] > 1e-18):
-            outer, inner, _ = function(self.mesh[self._potential.approach(side)[0]])
+            end, outermost = self.interval[side], self.mesh[side]
+            outer, inner = function(np.array([outermost, end + 10 * (outermost - end)]))
             value += self._tails[side] * outer
             error += self._tails[side] * abs(outer - inner) * 10  # as for a logarithm's tail
         return float(value), float(error)
@@ -104,6 +87,41 @@ class ExactLaw:
     def _mesh_within(self, tail: float) -> np.ndarray:
         low, high = self.span(tail)
         return self.mesh[(self.mesh >= low) & (self.mesh <= high)]
+
+
+class ExactLaw(MeshLaw):
+    """The law on one regular interval, on a mesh refined wherever there is mass."""
+
+    def __init__(self, potential: Potential) -> None:
+        self.scalar, self.interval, self._potential = (
+            potential.scalar,
+            potential.interval,
+            potential,
+        )
+        for _ in range(_MAX_HALVINGS):
+            if not (coarse := self._coarse_cells()).any():
+                break
+            if len(potential.mesh) > _MAX_MESH:
+                raise LawError("the density varies too fast to resolve")
+            potential.integrate_on(bisected(potential.mesh, coarse))
+        else:
+            raise LawError(_UNRESOLVED)
+        self.mesh, self._log_total = potential.mesh, 0.0
+        masses = integrals(self.density, self.mesh[:-1], self.mesh[1:])
+        tails = np.array([self._tail(side, masses.sum()) for side in (0, -1)])
+        total = masses.sum() + tails.sum()
+        self._log_total, self._tails = float(np.log(total)), tails / total
+        self.set_masses(masses / total)
+
+    def density(self, x: np.ndarray) -> np.ndarray:
+        potential = self._potential
+        inside = (x >= self.mesh[0]) & (x <= self.mesh[-1])
+        x = np.where(inside, x, potential.peak)
+        cell = (np.searchsorted(self.mesh, x, side="right") - 1).clip(0, len(self.mesh) - 2)
+        inside &= self._is_fine[cell]  # other cells are coarse and empty
+        value = potential.values[cell] + integrals(potential.slope, self.mesh[cell], x)
+        log_density = value - np.log(self.scalar.variance(x)) - self._log_total
+        return np.exp(np.where(inside, log_density, -np.inf))
 
     def _tail(self, side: int, total: float) -> float:
         """The mass beyond the outermost node. At a finite end the density is a power there."""
@@ -163,7 +181,8 @@ def find_exact_law(scalar: Scalar, x0: float | None) -> ExactLaw:
 
     if x0 is not None:
         inside = (k for k, (left, right) in enumerate(intervals) if left < x0 < right)
-        index = next(inside, _entered(scalar, intervals, x0))
+        on_wall = (k for k, pair in enumerate(intervals) if x0 in pair and scalar.is_wall(x0))
+        index = next(chain(inside, on_wall), _entered(scalar, intervals, x0))
         found = LawError("the noise vanishes there") if index is None else outcome(index)
         if isinstance(found, ExactLaw):
             return found

@@ -8,10 +8,13 @@ import numpy as np
 
 from stheta.ensemble.settings import read_step, read_theta
 from stheta.errors import InputError, LawError, at
-from stheta.laws.exact import ExactLaw, find_exact_law
+from stheta.laws.circle import CircleLaw
+from stheta.laws.exact import MeshLaw, find_exact_law
+from stheta.laws.folded import FoldedLaw
 from stheta.laws.numerical import GridLaw, SchemeLaw
 from stheta.laws.scalar import Scalar
 from stheta.model import values
+from stheta.model.domain import Rule
 from stheta.model.sde import SDE, require_sde
 from stheta.schemes.step import Method
 from stheta.schemes.theta import SCHEME
@@ -53,6 +56,7 @@ def invariant_law(
             theta = read_theta(theta)
     with at("x0"):
         x0 = None if x0 is None else values.real(x0)
+        sde.domain.require_inside(np.array([np.nan if x0 is None else x0]))
     with _explained():
         exact = exact_law(sde, x0)
         if h is None or theta is None:
@@ -76,18 +80,22 @@ def _explained() -> Iterator[None]:
 
 
 @np.errstate(all="ignore")
-def exact_law(sde: SDE, x0: float | None) -> ExactLaw:
+def exact_law(sde: SDE, x0: float | None) -> MeshLaw:
+    if sde.domain.periods:
+        return CircleLaw(Scalar(sde), sde.domain.bounds[0][1:])
     return find_exact_law(Scalar(sde), x0)
 
 
 @np.errstate(all="ignore")
 def scheme_law(
-    exact: ExactLaw, method: Method, powers: Sequence[float]
+    exact: MeshLaw, method: Method, powers: Sequence[float]
 ) -> tuple[GridLaw, Distances]:
     """The method's law and its W_p from the exact one, refined until two grids agree."""
-    from stheta.measures.line import line_cost  # Numba is slow to import
+    from stheta.measures.line import circle_cost, line_cost  # Numba is slow to import
 
-    scheme = SchemeLaw(exact, method)
+    domain = method.sde.domain
+    is_folded = bool(domain) and domain.bounds[0].rule != Rule.WITHIN
+    scheme = (FoldedLaw if is_folded else SchemeLaw)(exact, method)
     unit = scheme.scale ** np.array(powers)
 
     def measured(level: int) -> tuple[GridLaw, np.ndarray]:
@@ -96,6 +104,8 @@ def scheme_law(
         if abs(true_mass.sum() - 1) > 1e-3:
             raise LawError("the grid does not resolve the exact density at this h")
         excess = law.mass - true_mass / true_mass.sum()
+        if domain.periods:
+            return law, np.array([circle_cost(law.x, excess, p, domain.periods[0]) for p in powers])
         return law, np.array([line_cost(law.x, excess, p) for p in powers])
 
     _, value = measured(0)

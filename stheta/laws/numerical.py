@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from scipy.special import ndtr
 
 from stheta.errors import LawError
-from stheta.laws.exact import ExactLaw
+from stheta.laws.exact import MeshLaw
 from stheta.laws.scalar import SCAN, bisected, integrals
 from stheta.model.stable import stable
 from stheta.schemes.step import Method
@@ -26,7 +26,7 @@ _MAX_NODES = 60_000
 _MAX_ENTRIES = 12_000_000
 _MAX_ELIMINATIONS = 3e10
 _BASE_NODES = 500  # a wide kernel needs fewer, but W_p does not
-_REACH = 8.5  # standard deviations of the kernel, beyond which it is below rounding
+REACH = 8.5  # standard deviations of the kernel, beyond which it is below rounding
 _WIDENING = 1.7  # of a leaking end: 16 rounds then reach 5,000 times as far
 
 
@@ -38,7 +38,7 @@ class GridLaw(NamedTuple):
 
 
 class SchemeLaw:
-    def __init__(self, exact: ExactLaw, method: Method) -> None:
+    def __init__(self, exact: MeshLaw, method: Method) -> None:
         self.exact, self.method, self.h = exact, method, method.h
         low, high = exact.span(0.25)
         self.centre, self.scale = (low + high) / 2, high - low
@@ -51,11 +51,11 @@ class SchemeLaw:
         )
         # G steepens without bound in the tails, where so little mass is not worth resolving.
         self.slope_cap = 30 * max(1.0, *np.abs(self._implicit_slope(np.array(exact.span(0.01)))))
-        self.stretch = self._one_to_one_stretch()
+        self.stretch = self._stretch()
 
     def solve(self, level: int) -> GridLaw:
         """Each level doubles the nodes and takes in more of the tails."""
-        low, high = np.clip(self.exact.span(10.0 ** -min(10 + 2 * level, 14)), *self.stretch)
+        low, high = self._first_ends(level)
         x, weight, mass, leak = self._solve_between(low, high, level)
         for _ in range(16):
             wider = self._widened(np.array([low, high]), x, mass, leak, level)
@@ -67,7 +67,13 @@ class SchemeLaw:
             except LawError:
                 break  # the last grid stands or falls by its leak
         if not leak.sum() <= MAX_LEAK:
-            lost = (self._beyond(x, *self._implicit(np.array(self.stretch))) @ mass).sum()
+            ends = np.array(self.stretch)
+            lost = self._beyond(x, *self._implicit(ends)) @ mass @ ~self._is_closed(ends)
+            if lost * self.crossing_steps > MAX_LEAK and self.method.step.clamped:
+                raise LawError(
+                    f"a step ends outside the domain {lost:.1e} of the time at this h, so the "
+                    "method's law has an atom on the boundary, and no density"
+                )
             if lost * self.crossing_steps > MAX_LEAK:
                 raise LawError(
                     f"mass leaves at this h: {lost:.1e} of it a step lands where a coefficient is "
@@ -82,9 +88,25 @@ class SchemeLaw:
     def _solve_between(self, low: float, high: float, level: int) -> tuple[np.ndarray, ...]:
         """Nodes, weights, masses, and the leak at each end."""
         x, weight = self._grid(low, high, level)
-        mass = _fixed_point(self._kernel(x, weight), int(np.searchsorted(x, self.centre)))
+        ends = np.array([low, high])
+        kernel = self._kernel(x, weight, *self._images(x, ends))
+        mass = _fixed_point(kernel, int(np.searchsorted(x, self.centre)))
         leak = self._beyond(x, *self._implicit(x[[0, -1]])) @ mass * self.crossing_steps
-        return x, weight, mass, leak
+        return x, weight, mass, np.where(self._is_closed(ends), 0, leak)
+
+    def _first_ends(self, level: int) -> np.ndarray:
+        return np.clip(self.exact.span(10.0 ** -min(10 + 2 * level, 14)), *self.stretch)
+
+    def _is_closed(self, ends: np.ndarray) -> np.ndarray:
+        return np.zeros(2, dtype=bool)
+
+    def _images(self, x: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The points that a step may land on, in order, and the node that each stands for."""
+        return x, np.arange(len(x))
+
+    def _rule(self, length: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights on [0, length]."""
+        return (np.arange(count) + 0.5) * (length / count), np.full(count, length / count)
 
     def _widened(
         self, ends: np.ndarray, x: np.ndarray, mass: np.ndarray, leak: np.ndarray, level: int
@@ -124,9 +146,13 @@ class SchemeLaw:
         slope = self.method.step.jacobian.get((0, 0), sympy.S.Zero)
         return 1 - self.method.constants[0] * self.method.values([slope], x[..., None])[..., 0]
 
-    def _one_to_one_stretch(self) -> tuple[float, float]:
+    def _stretch(self) -> tuple[float, float]:
         """How far from the centre the coefficients are defined and G rises without a jump."""
         mesh = np.union1d(SCAN, self.exact.mesh)
+        if bound := self.exact.scalar.bound:
+            mesh = np.union1d(
+                mesh[(mesh > bound.low) & (mesh < bound.high)], np.clip(bound[1:], *SCAN[[0, -1]])
+            )
         values = self._implicit(mesh)
         good = np.isfinite(values + self._variance(mesh)) & (self._implicit_slope(mesh) > 0)
         rise = integrals(self._implicit_slope, mesh[:-1], mesh[1:])
@@ -174,8 +200,7 @@ class SchemeLaw:
             mesh = finer
         position = np.append(0, np.cumsum(counts))
         nodes = max(_BASE_NODES, int(1.1 * position[-1])) * 2**level
-        spacing = position[-1] / nodes
-        targets = (np.arange(nodes) + 0.5) * spacing
+        targets, spacing = self._rule(position[-1], nodes)
         cell = np.searchsorted(position, targets) - 1
         x = np.interp(targets, position, mesh)
         for _ in range(4):
@@ -183,28 +208,32 @@ class SchemeLaw:
             x = np.clip(x - excess / self._node_density(x), mesh[cell], mesh[cell + 1])
         return x, spacing / self._node_density(x)
 
-    def _kernel(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-        size, target = len(x), self._implicit(x)
+    def _kernel(
+        self, x: np.ndarray, weight: np.ndarray, images: np.ndarray, nodes: np.ndarray
+    ) -> sparse.csr_array:
+        size, target = len(x), self._implicit(images)
         mean, spread = self._gaussian(x)
-        first, last = np.searchsorted(target, [mean - _REACH * spread, mean + _REACH * spread])
+        first, last = np.searchsorted(target, [mean - REACH * spread, mean + REACH * spread])
         starts = np.append(0, np.cumsum(last - first))
-        band = np.maximum(last - np.arange(size), np.arange(size) - first).astype(float)
+        own = np.searchsorted(images, x)
+        band = np.maximum(last - own, own - first).clip(max=size).astype(float)
         if starts[-1] > _MAX_ENTRIES or band @ band > _MAX_ELIMINATIONS:
             raise LawError("the kernel is too wide for any affordable grid at this h")
         rows = np.repeat(np.arange(size), last - first)
         columns = np.arange(starts[-1]) + (first - starts[:-1])[rows]
         z = (target[columns] - mean[rows]) / spread[rows]
-        jacobian = self._implicit_slope(x) * weight / np.sqrt(2 * np.pi)
+        jacobian = self._implicit_slope(images) * weight[nodes] / np.sqrt(2 * np.pi)
         entries = np.exp(-z * z / 2) * jacobian[columns] / spread[rows]
         totals = np.bincount(rows, entries, size)
         resolved = (np.abs(totals - 1) < 1e-3) & (last - first > 8)
         entries = np.where(resolved[rows], entries / totals[rows], 0)
-        kernel = sparse.csr_array((entries, columns, starts), shape=(size, size))
-        return kernel + _shared_out(np.flatnonzero(~resolved), mean, spread, target)
+        kernel = sparse.csr_array((entries, nodes[columns], starts), shape=(size, size))
+        kernel.sum_duplicates()
+        return kernel + _shared_out(np.flatnonzero(~resolved), mean, spread, target, nodes)
 
 
 def _shared_out(
-    rows: np.ndarray, mean: np.ndarray, spread: np.ndarray, target: np.ndarray
+    rows: np.ndarray, mean: np.ndarray, spread: np.ndarray, target: np.ndarray, nodes: np.ndarray
 ) -> sparse.csr_array:
     """Rows narrower than the grid, as where the noise vanishes: each Gauss-Hermite point goes to
     its two neighbours, which keeps the mean."""
@@ -212,8 +241,11 @@ def _shared_out(
     position = np.interp(mean[rows, None] + spread[rows, None] * points, target, range(len(target)))
     left = np.minimum(position.astype(int), len(target) - 2)
     shares = np.array([left + 1 - position, position - left]) * weights / weights.sum()
-    places = (np.broadcast_to(rows[:, None], shares.shape).ravel(), np.ravel([left, left + 1]))
-    return sparse.csr_array((shares.ravel(), places), shape=(len(target), len(target)))
+    places = (
+        np.broadcast_to(rows[:, None], shares.shape).ravel(),
+        nodes[np.ravel([left, left + 1])],
+    )
+    return sparse.csr_array((shares.ravel(), places), shape=(len(mean), len(mean)))
 
 
 def _fixed_point(kernel: sparse.csr_array, pinned: int) -> np.ndarray:

@@ -30,7 +30,7 @@ class Potential:
     """`values` is Φ on `mesh`, shifted so that `log_mass` of the heaviest cell is about 0."""
 
     def __init__(self, scalar: Scalar, interval: tuple[float, float]) -> None:
-        self.scalar, self.interval = scalar, interval
+        self.scalar, self.interval, self.slope = scalar, interval, scalar.slope
         mesh = _initial_mesh(*interval, scalar.landmarks)
         mesh = mesh[np.isfinite(self.slope(mesh)) & (scalar.variance(mesh) > 1e-280)]
         if len(mesh) < 40:  # the ends alone are judged over two decades each
@@ -38,9 +38,6 @@ class Potential:
         self.peak = float(mesh[np.abs(mesh - 1).argmin()])
         self.integrate_on(mesh)
         self.ends = (self._end(0), self._end(-1))
-
-    def slope(self, x: np.ndarray) -> np.ndarray:
-        return 2 * self.scalar.drift(x) / self.scalar.variance(x)
 
     def integrate_on(self, mesh: np.ndarray) -> None:
         """Sum outwards from the heaviest cell: sums from afar would cancel to nothing."""
@@ -93,17 +90,23 @@ class Potential:
         place = f"{self.scalar.name} = {end:.6g}"
         is_silent = variance[0] < 0.9 * variance[1]
         is_pushed = abs(push[0]) > 0.5 * abs(push[1]) > 0
-        if is_silent and is_pushed and push[0] < 0 and self.scalar.is_defined(2 * end - x[2]):
+        is_edge = self.scalar.bound is not None and end in self.scalar.bound[1:]
+        is_open = not is_edge and self.scalar.is_defined(2 * end - x[2])
+        if is_silent and is_pushed and push[0] < 0 and is_open:
             return End(Fate.PASSED, f"paths pass {place} for good")
         reason = f"mass piles up at {place}"
         if piles_up and is_silent and not is_pushed:
             return End(Fate.COLLAPSE if attracts else Fate.DILUTED, reason)
+        if self.scalar.is_wall(end):
+            return _unless(piles_up, reason)
         # A path that touches the end is sent back at once if Φ falls there like a logarithm.
         pull = np.log(np.abs(self.slope(x))) + log_distance
         repels = is_pushed and push[0] > 0 and (pull[0] > pull[1] - 0.01 or barrier > -NEGLIGIBLE)
         if repels or not attracts:
             return _unless(piles_up, reason)
         what = "the noise vanishes" if is_silent else "a coefficient is infinite or undefined"
+        if is_edge and not is_silent:
+            return End(Fate.LOST, f"paths do not stay within {place} by themselves: use `reflect`")
         return End(Fate.LOST, f"paths reach {place}, where {what}, and nothing turns them")
 
 

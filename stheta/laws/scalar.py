@@ -7,6 +7,8 @@ import numpy as np
 import sympy
 
 from stheta.errors import LawError
+from stheta.model.domain import Rule
+from stheta.model.nodes import is_polynomial
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
@@ -31,9 +33,10 @@ def as_function(sde: SDE, expression: sympy.Expr) -> Function:
 class Scalar:
     def __init__(self, sde: SDE) -> None:
         self.name = sde.state[0]
+        self.bound = sde.domain.bounds.get(0)
         self.drift = as_function(sde, stable(sde.b[0]))
         self._noises = [as_function(sde, stable(entry)) for entry in sde.g[0]]
-        coefficients = [each for each in (*sde.b, *sde.g[0]) if not each.is_polynomial()]
+        coefficients = [each for each in (*sde.b, *sde.g[0]) if not is_polynomial([each])]
         places = {float(place) for each in coefficients for place in landmarks(each, *sde.symbols)}
         self.landmarks = sorted(places, key=abs)[:_MAX_LANDMARKS]
 
@@ -42,6 +45,13 @@ class Scalar:
 
     def variance(self, x: np.ndarray) -> np.ndarray:
         return np.sum([noise(x) ** 2 for noise in self._noises], axis=0)
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        """Φ' = 2b / σ²."""
+        return 2 * self.drift(x) / self.variance(x)
+
+    def is_wall(self, x: float) -> bool:
+        return self.bound is not None and self.bound.rule == Rule.REFLECT and x in self.bound[1:]
 
     def _regularity(self, x: np.ndarray) -> np.ndarray:
         """Positive, but 0 where the noise vanishes or a coefficient is infinite or undefined."""
@@ -61,6 +71,10 @@ class Scalar:
         ends = np.unique(np.concatenate([[-FAR, FAR], outer, self._zeros(value)]))
         ends = np.unique(np.where(np.abs(ends) < 1e-20, 0.0, ends))  # underflow next to a zero
         ends = ends[(np.abs(ends) == FAR) | ~self._is_harmless(ends)]
+        if self.bound:
+            low, high = np.clip(self.bound[1:], -FAR, FAR)
+            is_own = ~np.isclose(ends, low, 1e-12, 0) & ~np.isclose(ends, high, 1e-12, 0)
+            ends = np.array([low, *ends[is_own & (ends > low) & (ends < high)], high])
         intervals = [
             (float(left), float(right))
             for left, right in pairwise(ends)

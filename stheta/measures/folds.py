@@ -16,17 +16,13 @@ class Fold(NamedTuple):
 def find_fold(method: Method, visited: np.ndarray) -> Fold | None:
     """Search between the visited points, as roots avoid a fold itself."""
     visited, n = visited[np.isfinite(visited).all(axis=1)], method.sde.n
-    weight, slopes = method.constants[0], method.step.jacobian
-    if not slopes:
-        return None
+    weight = method.constants[0]
     random = np.random.default_rng(0)
     count = min(2000, 4_000_000 // n**2)  # at most 32 MB of Jacobians
     a, b = visited[random.integers(len(visited), size=(2, count))]
     nearest_origin = np.clip(0, visited.min(axis=0), visited.max(axis=0))
     points = np.vstack([nearest_origin, a + random.random(a.shape) * (b - a)])
-    jacobians = np.zeros((len(points), n, n))
-    values = method.values(list(slopes.values()), points)
-    jacobians[:, *np.transpose(list(slopes))] = np.where(np.isfinite(values), values, 0)
+    jacobians = np.nan_to_num(method.jacobians(points), posinf=0, neginf=0)
     # Eigenvalues cost n³, so only the largest of Gershgorin's bounds are followed up.
     diagonal = np.einsum("kii->ki", jacobians)
     bounds = (np.abs(jacobians).sum(axis=2) - np.abs(diagonal) + diagonal).max(axis=1)

@@ -38,6 +38,28 @@ def line_cost(points: np.ndarray, masses: np.ndarray, p: float) -> float:
     return _sweep_levels(points[moving], low, high, entering, np.unique(after), float(p))
 
 
+def circle_cost(points: np.ndarray, masses: np.ndarray, p: float, period: float) -> float:
+    """The same around a circle, for sorted points. Neighbours of one sign are first merged, two
+    or more at a time, as the general solver is cubic."""
+    from stheta.measures.transport import solve
+
+    size = np.abs(masses)
+    if not (masses > 0).any() or not (masses < 0).any():
+        return 0.0
+    is_new = (
+        np.diff(np.arange(len(points)) * min(len(points) // 2, 2000) // len(points))
+        + np.abs(np.diff(masses > 0))
+        > 0
+    )
+    lump = np.append(0, np.cumsum(is_new))
+    mass = np.bincount(lump, masses)
+    place = np.bincount(lump, size * points) / np.maximum(np.abs(mass), 1e-300)
+    gap = np.abs(place[mass > 0, None] - place[mass < 0])
+    supply, demand = mass[mass > 0], -mass[mass < 0]
+    cost = np.minimum(gap, period - gap) ** p
+    return solve(cost, supply / supply.sum(), demand / demand.sum()).cost * supply.sum()
+
+
 @_compiled
 def _sweep_levels(
     points: np.ndarray,

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stheta.measures.estimate import Estimate, alive
-from stheta.measures.transport import wasserstein
+from stheta.measures.transport import on_domain
+from stheta.model.domain import Domain
+from stheta.model.sde import SDE
 
 REPEATS = 5
 
@@ -18,10 +20,13 @@ class Design(NamedTuple):
     """
 
     size: int
+    domain: Domain
 
     @classmethod
-    def within(cls, paths: int, largest: int) -> "Design":
-        return cls(min(largest, paths // (2 * REPEATS)))
+    def within(cls, paths: int, sde: SDE, on_line: int, otherwise: int) -> "Design":
+        """The largest sizes: transport on the line is far cheaper than elsewhere."""
+        largest = on_line if sde.n == 1 and not sde.domain.periods else otherwise
+        return cls(min(largest, paths // (2 * REPEATS)), sde.domain)
 
     @property
     def paths(self) -> int:
@@ -35,7 +40,7 @@ class Design(NamedTuple):
             x, y = alive(a[own]), alive(b[other])
             if not (len(x) and len(y) and max(np.abs(x).max(), np.abs(y).max()) < 1e300):
                 return Estimate.of_repeats(values * np.nan)
-            values[repeat] = [wasserstein(x, y, p) for p in powers]
+            values[repeat] = [on_domain(x, y, p, self.domain) for p in powers]
         return Estimate.of_repeats(values)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from stheta.errors import InputError, RunError, at
 from stheta.model import values
+from stheta.model.domain import Domain
 
 MAX_PAIRS = 25_000_000  # in two or more dimensions; the solver then takes about 1 GB
 _RANGE = 1e5  # of the largest cost over the answer, within which the solver is good to 1e-9
@@ -46,7 +47,7 @@ def wasserstein(
     with at("b_weights"):
         demand = _read_weights(b_weights, size_b, total)
     if n > 1:
-        distance = _least_cost(costs(first, second, p), supply, demand) / total
+        distance = least_cost(costs(first, second, p), supply, demand) / total
     else:
         from stheta.measures.line import line_cost  # Numba is slow to import
 
@@ -56,7 +57,17 @@ def wasserstein(
     return distance
 
 
-def _least_cost(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> float:
+def on_domain(a: np.ndarray, b: np.ndarray, p: float, domain: Domain) -> float:
+    """W_p between (path, component) samples, the short way round each angle."""
+    if not domain.periods:
+        return wasserstein(a, b, p)
+    cost = np.linalg.norm(domain.difference(a[:, None], b), axis=-1) ** p
+    return (
+        least_cost(cost, np.full(len(a), 1.0 * len(b)), np.full(len(b), 1.0 * len(a))) / cost.size
+    )
+
+
+def least_cost(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> float:
     """The solver's tolerance is relative to the largest cost, so costs far above the answer are
     capped. A plan that avoids them is the best for the true costs too."""
     plan = solve(cost, supply, demand)
@@ -79,23 +90,8 @@ def _require_above_rounding(distance: float, points: np.ndarray, p: float) -> No
             raise InputError(_TOO_WIDE)
 
 
-def _finite_array(value: Any) -> np.ndarray:
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError
-        array: np.ndarray = np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
-    except (TypeError, ValueError):
-        raise InputError("this is not an array of real numbers. Give one.") from None
-    if bad := np.count_nonzero(~np.isfinite(array)):
-        raise InputError(
-            f"it holds {bad:,} value(s) that are NaN (not a number) or infinite. Failed paths are "
-            "NaN: select those with status 0, and report how many were left out."
-        )
-    return array
-
-
 def _read_sample(value: Any) -> np.ndarray:
-    sample = _finite_array(value)
+    sample = values.finite_array(value)
     if sample.ndim not in (1, 2) or sample.size == 0:
         raise InputError(f"its shape is {sample.shape}. Give N >= 1 points, as (N,) or (N, n).")
     return sample.reshape(len(sample), -1)
@@ -104,7 +100,7 @@ def _read_sample(value: Any) -> np.ndarray:
 def _read_weights(value: Any, size: int, total: int) -> np.ndarray:
     if value is None:
         return np.full(size, total / size)
-    weights = _finite_array(value)
+    weights = values.finite_array(value)
     if weights.shape != (size,) or weights.min() < 0 or weights.max() == 0:
         raise InputError(f"give {size:,} weights, one a point, none negative and not all zero.")
     weights = weights / weights.max()

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable
 from decimal import Decimal
+from functools import lru_cache
 
 import sympy
 
 from stheta.errors import InputError, quoted
+from stheta.model import nodes
+from stheta.model.nodes import Series, Where
 
 MAX_EXPONENT = 1100  # above 1074, so that every power of two in a float can be written
 MAX_BITS = 8192
@@ -23,18 +26,27 @@ def number(text: str) -> sympy.Rational:
 
 def checked(value: sympy.Expr) -> sympy.Expr:
     """Refuse a result whose constant part is not a real number that a float can hold."""
-    if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+    if _is_undefined(value):
         raise InputError("it divides by zero or is otherwise undefined. Check the parameters.")
     for factor in (value.as_coeff_Mul()[0], value.as_coeff_Add()[0]):
         if factor.is_Rational and max(factor.p.bit_length(), factor.q.bit_length()) > MAX_BITS:
             raise InputError("a number in it has too many digits. Round or rescale it.")
     for constant in {value.as_coeff_Mul()[0], value} if value.is_number else _constants(value):
+        if constant.is_Rational and max(constant.p.bit_length(), constant.q.bit_length()) < 1000:
+            continue
         approximate = complex(constant.evalf(20))
         if approximate.imag or math.isnan(approximate.real):
             raise InputError("a part of it is not a real number. Check its roots and logarithms.")
         if math.isinf(approximate.real) or (approximate == 0 and constant.is_Rational and constant):
             raise InputError("a number in it is beyond double precision. Rescale it.")
     return value
+
+
+@lru_cache(maxsize=2**16)
+def _is_undefined(node: sympy.Expr) -> bool:
+    if node.args:
+        return any(map(_is_undefined, node.args))
+    return node in (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
 
 
 def _constants(value: sympy.Expr) -> list[sympy.Expr]:
@@ -80,6 +92,11 @@ def _exp(argument: sympy.Expr) -> sympy.Expr:
     return sympy.exp(argument)
 
 
+def _exprel(x: sympy.Expr) -> sympy.Expr:
+    series = Series(x, *(1 / sympy.factorial(k + 1) for k in range(15)))  # good to rounding
+    return Where(abs(x) - sympy.S.Half, series, nodes.expm1(x) / x)
+
+
 UNARY: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     "abs": sympy.Abs,
     "sign": sympy.sign,
@@ -98,7 +115,34 @@ UNARY: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
     },
 }
 VARIADIC = {"min": sympy.Min, "max": sympy.Max}
-FUNCTIONS = (*UNARY, *VARIADIC)
+RESERVED = (*UNARY, *VARIADIC)  # no state or parameter may have these names; any may have the rest
+UNARY |= {
+    "heaviside": sympy.Heaviside,
+    "floor": sympy.floor,
+    "exprel": _exprel,
+    **{f.__name__: f for f in (nodes.expm1, nodes.log1p, nodes.sigmoid, nodes.softplus)},
+}
+BINARY = {"mod": lambda a, b: a - b * sympy.floor(checked(a / b)), "atan2": sympy.atan2}
+FORMS = ("sum", "if", "diff")  # they look at their arguments before those are expanded
+FUNCTIONS = (*UNARY, *VARIADIC, *BINARY, *FORMS)
+
+
+def compared(a: sympy.Expr, sign: str, b: sympy.Expr) -> sympy.Expr:
+    """1 or 0."""
+    gap = checked(b - a if sign.startswith("<") else a - b)
+    if sign in ("==", "!="):
+        differs = sympy.sign(gap) ** 2
+        return differs if sign == "!=" else 1 - differs
+    return sympy.Heaviside(gap, int(sign.endswith("=")))
+
+
+def chosen(condition: sympy.Expr, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    """The branch not taken may be undefined. On a jump, the solver may ask for a blend of both."""
+    if not all(isinstance(factor, sympy.Heaviside) for factor in sympy.Mul.make_args(condition)):
+        condition = compared(condition, "!=", sympy.S.Zero)
+    blend = condition * a + (1 - condition) * b
+    is_false, is_true = (sympy.Abs(x, evaluate=False) for x in (condition, 1 - condition))
+    return Where(is_false, b, Where(is_true, a, blend))
 
 
 def call(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
@@ -106,6 +150,10 @@ def call(name: str, arguments: list[sympy.Expr]) -> sympy.Expr:
         if len(arguments) != 1:
             raise InputError(f"{name} takes one argument. Write decimals with a point, as in 0.5.")
         return checked(UNARY[name](arguments[0]))
+    if name in BINARY:
+        if len(arguments) != 2:
+            raise InputError(f"{name} takes two arguments, separated by a comma.")
+        return checked(BINARY[name](*arguments))
     if not 2 <= len(arguments) <= 100:
         raise InputError(f"{name} takes from 2 to 100 arguments, separated by commas.")
     if all(argument.is_number for argument in arguments):

@@ -5,26 +5,45 @@ and away from their kinks, the rules below hold and stay within the functions a 
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import sympy
 
 from stheta.model.nodes import Where
 
+Gradient = dict[int, sympy.Expr]
 
-def gradient(expression: sympy.Expr, symbols: Sequence[sympy.Symbol]) -> dict[int, sympy.Expr]:
-    """The derivatives that are not zero, by the symbols' positions, in one pass over the tree."""
-    if not expression.args:
-        is_variable = expression.is_Symbol and expression in symbols
-        return {symbols.index(expression): sympy.S.One} if is_variable else {}
-    if isinstance(expression, Where):
-        test, zero = expression.args[0], sympy.S.Zero
-        a, b = (gradient(branch, symbols) for branch in expression.args[1:])
-        return {i: Where(test, a.get(i, zero), b.get(i, zero)) for i in sorted({*a, *b})}
+
+def gradient(expression: sympy.Expr, variables: Sequence[sympy.Expr]) -> Gradient:
+    """The derivatives that are not zero, by the variables' positions."""
+    return {j: entry for (_, j), entry in jacobian([expression], variables).items()}
+
+
+def jacobian(
+    rows: Sequence[sympy.Expr], variables: Sequence[sympy.Expr]
+) -> dict[tuple[int, int], sympy.Expr]:
+    """The entries that are not zero, in one pass. A variable may be a part, which is held whole."""
+    known: dict[sympy.Expr, Gradient] = {x: {j: sympy.S.One} for j, x in enumerate(variables)}
+
+    def of(node: sympy.Expr) -> Gradient:
+        if node not in known:
+            known[node] = _of_branches(node, of) if isinstance(node, Where) else _chained(node, of)
+        return known[node]
+
+    return {(i, j): entry for i, row in enumerate(rows) for j, entry in of(row).items()}
+
+
+def _of_branches(node: sympy.Expr, of: Callable[[sympy.Expr], Gradient]) -> Gradient:
+    (test, *branches), zero = node.args, sympy.S.Zero
+    a, b = map(of, branches)
+    return {j: Where(test, a.get(j, zero), b.get(j, zero)) for j in sorted({*a, *b})}
+
+
+def _chained(node: sympy.Expr, of: Callable[[sympy.Expr], Gradient]) -> Gradient:
     terms = defaultdict(list)
-    for index, part in enumerate(expression.args):
-        if inner := gradient(part, symbols):
-            outer = partial(expression, index)
+    for index, part in enumerate(node.args):
+        if inner := of(part):
+            outer = partial(node, index)
             for position, slope in inner.items():
                 terms[position].append(outer * slope)
     sums = ((position, sympy.Add(*terms[position])) for position in sorted(terms))
@@ -43,7 +62,7 @@ def partial(node: sympy.Expr, index: int) -> sympy.Expr:
         return node.exp * node.base ** (node.exp - 1) if index == 0 else node * sympy.log(node.base)
     if isinstance(node, sympy.Abs):
         return sympy.sign(part)
-    if isinstance(node, sympy.sign):
+    if isinstance(node, sympy.sign | sympy.Heaviside | sympy.floor):
         return sympy.S.Zero
     if isinstance(node, sympy.Max | sympy.Min):
         lead = part - node.func(*others, evaluate=False)

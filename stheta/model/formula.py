@@ -1,34 +1,38 @@
-"""A recursive-descent parser from formulas to SymPy. No text is ever evaluated as code."""
+"""From a formula's tree to SymPy: looks up its names and indices, and expands its sums."""
 
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import pairwise
+from typing import Any
 
 import sympy
 
 from stheta.errors import InputError, did_you_mean, quoted
 from stheta.model import arithmetic
-from stheta.model.tokens import Token, tokenize
+from stheta.model.derivative import gradient
+from stheta.model.nodes import extent
+from stheta.model.printing import as_formula
+from stheta.model.syntax import Node, read
 
-MAX_DEPTH = 40
 CONSTANTS = {"pi": sympy.pi, "π": sympy.pi}
-_END = Token("end", "")
+MAX_TERMS = 100_000  # of all sums, which SymPy then builds in under a minute
+MAX_SIZE, MAX_HEIGHT = 1_000_000, 130  # of one formula with its named formulas written out
+Indices = Mapping[str, int]
 
 
 def parse(formula: object, names: Mapping[str, sympy.Expr]) -> sympy.Expr:
     """The expression that `formula`, a text or a bare number, spells in the given names."""
-    text = as_text(formula)
-    parser = _Parser(tokenize(text), names)
-    try:
-        return parser.formula()
-    except InputError as error:
-        raise InputError(f"in {quoted(text)}, {error.cause}") from None
+    return Expansion(names).expression(formula)
 
 
 def as_text(formula: object) -> str:
     if isinstance(formula, str):
         return formula
+    if isinstance(formula, sympy.Basic) and not formula.is_Rational:
+        return as_formula(formula)
     if isinstance(formula, bool) or not isinstance(formula, numbers.Real):
         found = "nothing" if formula is None else quoted(formula)
         raise InputError(f"expected a number or a formula, but found {found}.")
@@ -39,111 +43,144 @@ def as_text(formula: object) -> str:
     return repr(float(formula))
 
 
-class _Parser:
-    def __init__(self, tokens: list[Token], names: Mapping[str, sympy.Expr]) -> None:
-        self.tokens = [*tokens, _END]
-        self.position = 0
+class Expansion:
+    """Knows plain names. A model's `Scope` adds lists, families of states and named formulas."""
+
+    def __init__(self, names: Mapping[str, sympy.Expr]) -> None:
         self.names = {**CONSTANTS, **names}
-        self.depth = 0
+        self.declared = set(self.names)
+        self._known: dict[tuple, sympy.Expr] = {}
+        self._gradients: dict[sympy.Expr, dict[int, sympy.Expr]] = {}
+        self._terms = 0
+        self._loops: dict[str, int] = {}  # the length of each open loop, by its index
 
-    @property
-    def ahead(self) -> Token:
-        return self.tokens[self.position]
+    def lookup(self, name: str, indices: tuple[int, ...]) -> sympy.Expr | None:
+        return None if indices else self.names.get(name)
 
-    def take(self, *signs: str) -> str | None:
-        if self.ahead.kind != "sign" or self.ahead.text not in signs:
-            return None
-        self.position += 1
-        return self.tokens[self.position - 1].text
-
-    def formula(self) -> sympy.Expr:
-        value = self.sum()
-        if self.ahead is not _END:
-            raise self.unexpected()
-        return value
-
-    def sum(self) -> sympy.Expr:
-        terms = [self.product()]
-        while sign := self.take("+", "-"):
-            terms.append(self.product() if sign == "+" else -self.product())
-        return arithmetic.checked(sympy.Add(*terms)) if len(terms) > 1 else terms[0]
-
-    def product(self) -> sympy.Expr:
-        value = self.signed()
-        divided = False
-        while True:
-            if sign := self.take("*", "/"):
-                divided = sign == "/"
-            elif not self.juxtaposed():
-                return value
-            elif divided:
-                raise InputError("a/bc is ambiguous. Write (a/b)*c or a/(b*c).")
-            factor = self.signed()
-            value = arithmetic.checked(value / factor if divided else value * factor)
-
-    def juxtaposed(self) -> bool:
-        """Whether a factor follows with no sign between, as in 5x or x(1 - x)."""
-        return self.ahead.kind == "name" or self.ahead.text in ("(", "√")
-
-    def signed(self) -> sympy.Expr:
-        self.depth += 1
-        if self.depth > MAX_DEPTH:
-            raise InputError(f"it is nested more than {MAX_DEPTH} deep. Flatten it.")
-        if sign := self.take("+", "-"):
-            value = self.signed() if sign == "+" else -self.signed()
-        else:
-            value = self.atom()
-            if self.take("^"):
-                value = arithmetic.power(value, self.signed())
-        self.depth -= 1
-        return value
-
-    def atom(self) -> sympy.Expr:
-        token = self.ahead
-        if self.take("("):
-            return self.closed(self.sum())
-        if self.take("√"):
-            root = arithmetic.call("sqrt", [self.signed()])
-            if self.juxtaposed() and self.tokens[self.position - 1].text != ")":
-                raise InputError("it is unclear where √ ends. Write sqrt(...).")
-            return root
-        if token.kind not in ("number", "name"):
-            raise self.unexpected()
-        self.position += 1
-        if token.kind == "number":
-            return arithmetic.number(token.text)
-        if token.text in self.names:
-            return self.names[token.text]
-        if token.text.lower() not in arithmetic.FUNCTIONS:
-            raise self.unknown(token.text)
-        if not self.take("("):
-            raise InputError(f"{token.text} needs its argument in brackets: {token.text}(...).")
-        arguments = [self.sum()]
-        while self.take(","):
-            arguments.append(self.sum())
-        return self.closed(arithmetic.call(token.text.lower(), arguments))
-
-    def closed(self, value: sympy.Expr) -> sympy.Expr:
-        if self.ahead is _END:
-            raise InputError("a bracket is never closed. Add ')'.")
-        if not self.take(")"):
-            raise self.unexpected()
-        return value
-
-    def unexpected(self) -> InputError:
-        if self.ahead is _END:
-            return InputError("a number or a name is missing at the end. Complete it.")
-        if self.ahead.text == ",":
-            return InputError(
-                "the comma is ambiguous. Write decimals with a point (0.5), thousands without a "
-                "separator (10000), and a list in square brackets ([1, 2])."
+    def expression(self, formula: object, indices: Indices | None = None) -> sympy.Expr:
+        text = as_text(formula)
+        tree = read(text, self.declared)
+        try:
+            value = self.value(tree, indices or {})
+            size, height = extent(value)
+        except InputError as error:
+            where = "".join(f" at {name} = {k}" for name, k in (indices or {}).items())
+            error.cause = f"in {quoted(text)}{where}, {error.cause}"
+            raise
+        except RecursionError:
+            size, height = 0, MAX_HEIGHT + 1
+        if size > MAX_SIZE or height > MAX_HEIGHT:
+            raise InputError(
+                f"written out, {quoted(text)} has over {MAX_SIZE:,} parts or {MAX_HEIGHT} levels. "
+                "Nest fewer named formulas."
             )
-        return InputError(f"{quoted(self.ahead.text)} is out of place. Check the signs before it.")
+        return value
 
-    def unknown(self, name: str) -> InputError:
-        own = [known for known in self.names if known not in CONSTANTS]
+    @contextmanager
+    def loop(self, index: str, length: int) -> Iterator[None]:
+        outer, self._loops = self._loops, {**self._loops, index: length}
+        try:
+            yield
+        finally:
+            self._loops = outer
+
+    def count_terms(self, count: int, repeats: int = 1) -> None:
+        """`repeats` is how often as many are still to come."""
+        self._terms += count
+        if max(self._terms, count * repeats) > MAX_TERMS:
+            raise InputError(
+                f"the sums and lists have over {MAX_TERMS:,} terms in all. Give a sum that several "
+                "states share a name under `let`, or use fewer terms."
+            )
+
+    def whole(self, tree: Node, indices: Indices) -> int:
+        if not (value := self.value(tree, indices)).is_Integer:
+            raise InputError(f"an index must be a whole number, and one is {quoted(value)}.")
+        return int(value)
+
+    def value(self, tree: Node, indices: Indices) -> sympy.Expr:
+        """A part is expanded once for each value of the indices that it holds."""
+        key = (tree, *((name, k) for name, k in indices.items() if name in tree.names))
+        if key not in self._known:
+            self._known[key] = self._expanded(tree, indices)
+        return self._known[key]
+
+    def _expanded(self, tree: Node, indices: Indices) -> sympy.Expr:
+        if tree.kind == "number":
+            return arithmetic.number(tree.text)
+        if tree.kind in ("name", "caller", "indexed"):
+            return self._named(tree, indices)
+        if tree.kind == "range":
+            raise InputError("a range stands only in a sum, as in sum(x[j], j=1..N).")
+        if tree.kind == "call" and tree.text in arithmetic.FORMS:
+            return getattr(self, f"_{tree.text}")(tree, indices)
+        first, *others = parts = [self.value(part, indices) for part in tree.parts]
+        if tree.kind == "terms":
+            signed = (x if sign == "+" else -x for sign, x in zip(tree.signs, others, strict=True))
+            return arithmetic.checked(sympy.Add(first, *signed))
+        if tree.kind == "factors":
+            for sign, factor in zip(tree.signs, others, strict=True):
+                first = arithmetic.checked(first / factor if sign == "/" else first * factor)
+            return first
+        if tree.kind == "comparison":
+            pairs = zip(tree.signs, pairwise(parts), strict=True)
+            return sympy.Mul(*(arithmetic.compared(a, sign, b) for sign, (a, b) in pairs))
+        if tree.kind == "call":
+            return arithmetic.call(tree.text, parts)
+        if tree.kind == "power":
+            return arithmetic.power(*parts)
+        return -first if tree.kind == "negative" else first
+
+    def _named(self, tree: Node, indices: Indices) -> sympy.Expr:
+        if tree.text in indices and not tree.parts:
+            return sympy.Integer(indices[tree.text])
+        place = tuple(self.whole(part, indices) for part in tree.parts)
+        if (value := self.lookup(tree.text, place)) is None:
+            raise self._unknown(tree)
+        return value
+
+    def _sum(self, tree: Node, indices: Indices) -> sympy.Expr:
+        *inner, last = tree.parts
+        if not inner or last.kind != "range" or not last.text:
+            raise InputError("sum takes a formula and a range, as in sum(x[j]^2, j=1..N).")
+        if len(inner) > 1:  # the first range is the outermost
+            term = Node("call", "sum", (inner[0], *inner[2:], last))
+            return self._sum(Node("call", "sum", (term, inner[1])), indices)
+        if last.text in self.declared or last.text in indices:
+            raise InputError(f"'{last.text}' is in use, and cannot be an index. Choose another.")
+        low, high = (self.whole(end, indices) for end in last.parts)
+        count = max(0, high - low + 1)
+        repeats = math.prod(n for index, n in self._loops.items() if index in tree.names)
+        self.count_terms(count, repeats)
+        with self.loop(last.text, count):
+            terms = [self.value(inner[0], {**indices, last.text: k}) for k in range(low, high + 1)]
+        return arithmetic.checked(sympy.Add(*terms))
+
+    def _if(self, tree: Node, indices: Indices) -> sympy.Expr:
+        if len(tree.parts) != 3:
+            raise InputError("if takes a condition and two formulas, as in if(x > 0, x, 0).")
+        condition, yes, no = tree.parts
+        if (test := self.value(condition, indices)).is_number:  # the other need not exist
+            return self.value(no if test.is_zero else yes, indices)
+        return arithmetic.chosen(test, self.value(yes, indices), self.value(no, indices))
+
+    def _diff(self, tree: Node, indices: Indices) -> sympy.Expr:
+        value, *variables = (self.value(part, indices) for part in tree.parts)
+        states: list[Any] = [each for each in self.names.values() if each.is_Symbol]
+        if not variables or not all(variable in states for variable in variables):
+            raise InputError("diff takes a formula and a state, as in diff(U, x).")
+        for variable in variables:
+            if value not in self._gradients:
+                self._gradients[value] = gradient(value, states)
+            value = self._gradients[value].get(states.index(variable), sympy.S.Zero)
+        return arithmetic.checked(value)
+
+    def _unknown(self, tree: Node) -> InputError:
+        name, own = tree.text, sorted(self.declared - set(CONSTANTS))
         if not own:
             return InputError(f"{quoted(name)} is not a number. Write one like 0.01, 1/64 or 2^-8.")
+        if name in self.declared:
+            return InputError(f"'{name}' takes no index. Group with round brackets.")
         if name in ("t", "time"):
             return InputError(
                 f"'{name}' looks like time, but invariant measures need an autonomous equation. "
@@ -151,7 +188,7 @@ class _Parser:
             )
         if re.fullmatch(r"d(t|[WB]\w*)", name):
             return InputError(f"'{name}' does not belong here. Give only its coefficient.")
-        callable_here = arithmetic.FUNCTIONS if self.ahead.text == "(" else ()
+        callable_here = arithmetic.FUNCTIONS if tree.kind == "caller" else ()
         hint = did_you_mean(name, [*own, "pi", *callable_here])
         if name == "e":
             hint = "Write exp(...) for the exponential."

@@ -1,12 +1,95 @@
-"""Two operations that stable forms need, beside those that a formula may use."""
+"""The operations that SymPy lacks, and walks over formulas that share their parts."""
 
-from collections.abc import Sequence
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any
 
 import sympy
 
 
+class Named(sympy.Function):
+    """A large named formula, kept whole so that it is computed once wherever it is used."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, formula: sympy.Expr) -> sympy.Expr | None:
+        return formula if formula.is_number or isinstance(formula, Named) else None
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.One
+
+    @property
+    def free_symbols(self) -> set[sympy.Symbol]:
+        return set(self._about[0])
+
+    @cached_property
+    def _about(self) -> tuple[set[sympy.Symbol], str]:
+        text = sympy.srepr(self.args[0], order="none")
+        return self.args[0].free_symbols, hashlib.sha256(text.encode()).hexdigest()
+
+    def _sympyrepr(self, _: Any) -> str:
+        return f"Named({self._about[1]})"
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"({printer.doprint(self.args[0])})"
+
+
+class _Spelled(sympy.Function):
+    """A function that floats compute better whole than as it is spelled out."""
+
+    is_real = True
+    spelled: Any
+
+    @classmethod
+    def eval(cls, x: sympy.Expr) -> sympy.Expr | None:
+        return cls.spelled(x) if x.is_number else None
+
+
+class sigmoid(_Spelled):
+    @staticmethod
+    def spelled(x: sympy.Expr) -> sympy.Expr:
+        return 1 / (1 + sympy.exp(-x))
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self * (1 - self)
+
+
+class softplus(_Spelled):
+    @staticmethod
+    def spelled(x: sympy.Expr) -> sympy.Expr:
+        return sympy.log(1 + sympy.exp(x))
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sigmoid(*self.args)
+
+
+class expm1(_Spelled):
+    @staticmethod
+    def spelled(x: sympy.Expr) -> sympy.Expr:
+        return sympy.exp(x) - 1
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.exp(*self.args)
+
+
+class log1p(_Spelled):
+    @staticmethod
+    def spelled(x: sympy.Expr) -> sympy.Expr:
+        return sympy.log(1 + x)
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return 1 / (1 + self.args[0])
+
+
+JUMPS = (sympy.sign, sympy.Heaviside, sympy.floor, sympy.atan2)
+
+
 class Where(sympy.Function):
     """Where(test, a, b) is a where test <= 0, and b elsewhere. The other one may be undefined."""
+
+    is_real = True
 
     @classmethod
     def eval(cls, test: sympy.Expr, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr | None:
@@ -35,6 +118,52 @@ def rebuilt(node: sympy.Expr, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
     """The node's operation on other arguments."""
     if tuple(arguments) == node.args:
         return node
-    if isinstance(node, sympy.Max | sympy.Min):  # evaluating compares all pairs symbolically
+    # Evaluating these compares all pairs symbolically, which is slow and gains nothing.
+    if isinstance(node, sympy.Max | sympy.Min) and not all(each.is_number for each in arguments):
         return node.func(*arguments, evaluate=False)
     return node.func(*arguments)
+
+
+def substituted(
+    expressions: Sequence[sympy.Expr], values: Mapping[sympy.Expr, sympy.Expr]
+) -> list[sympy.Expr]:
+    """Like `xreplace`, but a part that they share is visited once."""
+    known = dict(values)
+
+    def visit(node: sympy.Expr) -> sympy.Expr:
+        if node not in known:
+            known[node] = rebuilt(node, [visit(part) for part in node.args])
+        return known[node]
+
+    return list(map(visit, expressions))
+
+
+def parts_of(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
+    """Every distinct part, each after its arguments."""
+    found: dict[sympy.Expr, None] = {}
+
+    def visit(node: sympy.Expr) -> None:
+        if node not in found:
+            for argument in node.args:
+                visit(argument)
+            found[node] = None
+
+    for expression in expressions:
+        visit(expression)
+    return list(found)
+
+
+@lru_cache(maxsize=2**17)
+def extent(node: sympy.Expr) -> tuple[int, int]:
+    """The size and the depth of the tree, with every shared part written out."""
+    sizes, depths = zip((0, 0), *map(extent, node.args), strict=True)
+    return 1 + sum(sizes), 1 + max(depths)
+
+
+def is_polynomial(expressions: Iterable[sympy.Expr]) -> bool:
+    def fits(node: sympy.Expr) -> bool:
+        is_whole_power = node.is_Pow and node.exp.is_Integer and node.exp > 0
+        is_plain = node.is_Symbol or node.is_Add or node.is_Mul or isinstance(node, Named)
+        return bool(is_whole_power or is_plain or node.is_number)
+
+    return all(map(fits, parts_of(expressions)))

@@ -9,7 +9,7 @@ from functools import lru_cache, reduce
 
 import sympy
 
-from stheta.model.nodes import Where, rebuilt
+from stheta.model.nodes import Named, Where, rebuilt, sigmoid, softplus
 
 _EXPONENTIALS = (sympy.exp, sympy.sinh, sympy.cosh)
 _STEEP = 20  # from this power on, as in a Hill function, x^n overflows below x = 1e15
@@ -19,6 +19,8 @@ _STEEP = 20  # from this power on, as in a Hill function, x^n overflows below x 
 def without_overflow(node: sympy.Expr) -> sympy.Expr:
     if node.is_number:
         return node
+    if (logistic := _as_logistic(node)) is not None:
+        return without_overflow(logistic)
     if isinstance(node, sympy.log) and _can_overflow(node.args[0]):
         mantissa, scale = _scaled(node.args[0])
         return sympy.log(mantissa) + scale
@@ -28,13 +30,27 @@ def without_overflow(node: sympy.Expr) -> sympy.Expr:
     return rebuilt(node, [without_overflow(part) for part in node.args])
 
 
+def _as_logistic(node: sympy.Expr) -> sympy.Expr | None:
+    """The usual spellings have functions of their own, which are far smaller to compile."""
+    if isinstance(node, sympy.log):
+        power = node.args[0] - 1
+        return softplus(power.exp) if isinstance(power, sympy.exp) else None
+    factors = sympy.Mul.make_args(node)
+    for divisor in (f for f in factors if f.is_Pow and f.exp == -1 and f.base.is_Add):
+        if isinstance(power := divisor.base - 1, sympy.exp):
+            others = [factor for factor in factors if factor not in (divisor, power)]
+            if not any(map(_can_overflow, others)):
+                return sympy.Mul(*others, sigmoid(power.exp if power in factors else -power.exp))
+    return None
+
+
 @lru_cache(maxsize=2**16)
 def _can_overflow(node: sympy.Expr) -> bool:
     if node.is_number:
         return False
     if node.is_Pow and node.exp.is_number:
         return bool(node.exp >= _STEEP or (node.exp > 0 and _can_overflow(node.base)))
-    if node.is_Add or node.is_Mul:
+    if node.is_Add or node.is_Mul or isinstance(node, Named):
         return any(map(_can_overflow, node.args)) and not any(map(_divides, node.args))
     return isinstance(node, _EXPONENTIALS) or (node.is_Pow and node.base.is_number)
 
@@ -51,6 +67,7 @@ def _is_tamed(node: sympy.Expr) -> bool:
     return any(_can_overflow(root.base) for root in roots) or len(large) > 1
 
 
+@lru_cache(maxsize=2**16)
 def _scaled(node: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
     if not (_can_overflow(node) or _is_tamed(node)):
         return without_overflow(node), sympy.S.Zero
@@ -62,6 +79,9 @@ def _scaled(node: sympy.Expr) -> tuple[sympy.Expr, sympy.Expr]:
     if node.is_Pow:
         return _scaled_power(node.base, node.exp)
     [argument] = node.args
+    if isinstance(node, Named):
+        mantissa, scale = _scaled(argument)
+        return Named(mantissa), scale
     if isinstance(node, sympy.exp):
         return sympy.S.One, without_overflow(argument)
     # sinh is taken as tanh · cosh, since a difference of exponentials would cancel near 0.

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import sympy
 
 from stheta.model.derivative import gradient
-from stheta.model.nodes import Series, Where, rebuilt
+from stheta.model.nodes import JUMPS, Series, Where, rebuilt
 from stheta.model.zeros import MP, ZERO, affine_slopes, landmarks, precise, real_zeros
 
 _U = sympy.Symbol("(u)", real=True)  # no state can have this name
-_KINKS = (sympy.sign, sympy.Abs, sympy.Max, sympy.Min)
+_KINKS = (*JUMPS, Where, sympy.Abs, sympy.Max, sympy.Min)
 _TERMS = 14  # they reach to about 0.4 of the formula's scale, beyond which it cancels little
 _SPACING = MP.mpf(10) ** -30  # of the points that the series is read from
 _MOST_ZEROS = 8  # a periodic denominator has no end of them
@@ -32,6 +32,8 @@ class Mended(NamedTuple):
 def mended(node: sympy.Expr) -> Mended:
     parts = [mended(part) for part in node.args]
     poles = frozenset().union(*(part.poles for part in parts), _denominators([node]))
+    if isinstance(node, Where):  # a branch may be there just to avoid the other's pole
+        poles = frozenset()
     if poles and (node.is_Mul or node.is_Add):
         for pole in _ordered(poles):
             related = [part for part in node.args if part.free_symbols & pole.free_symbols]

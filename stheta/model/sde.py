@@ -1,7 +1,9 @@
 """The equation dX = b(X) dt + g(X) dW."""
 
-from collections.abc import Iterable
-from functools import cached_property
+import copy
+import json
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,12 +11,13 @@ import sympy
 
 from stheta.errors import InputError, at, quoted
 from stheta.model import values
-from stheta.model.derivative import gradient
+from stheta.model.derivative import jacobian
+from stheta.model.domain import read_domain, written_end
 from stheta.model.formula import as_text, parse
 from stheta.model.numeric import evaluate
+from stheta.model.scope import Scope, key_name
 from stheta.model.stable import stable
 
-MAX_STATES = 256
 MAX_NOISES = 256
 MAX_MODEL_CHARACTERS = 400_000
 CLAIMABLE = ("L", "q", "l1", "beta", "l2", "c1", "alpha")
@@ -26,15 +29,18 @@ class SDE:
 
     Parameters
     ----------
-    state : the names of the states.
-    drift : one formula for each state.
-    diffusion : one formula for each state (diagonal noise), or the n rows of an n × d matrix.
-    parameters : numbers by name, for use in the formulas.
+    state : the names of the states; "x[1..8]" stands for x1 to x8.
+    drift : a formula for each state, in a list or by name; "x[i]" names a whole family.
+    diffusion : the same (diagonal noise), or a list in place of each: a row of the n × d matrix.
+    parameters : numbers, lists of them, or formulas in other parameters, by name.
     calculus : "ito", or "stratonovich", which is converted to the Itô form symbolically.
     constants : claims about L, q, l1, beta, l2, c1 and alpha, for `check_assumptions`.
+    let : formulas by name, for use in other formulas.
+    edges : by family, "periodic" or the value beyond both ends of its indices.
+    domain : by state, one of "within", "reflect" and "periodic" with its two ends.
 
-    The attributes `b` (n expressions) and `g` (n rows of d) are the Itô coefficients in `symbols`,
-    with the parameters put in as exact numbers.
+    A formula is a text, a number or a SymPy expression. The attributes `b` (n expressions) and `g`
+    (n rows of d) are the Itô coefficients in `symbols`, with the parameters as exact numbers.
     """
 
     def __init__(
@@ -45,30 +51,24 @@ class SDE:
         parameters: Any = None,
         calculus: str = "ito",
         constants: Any = None,
+        *,
+        let: Any = None,
+        edges: Any = None,
+        domain: Any = None,
     ) -> None:
-        with at("state"):
-            self.state = _read_state(state)
-        self.n = len(self.state)
-        self.symbols = tuple(sympy.Symbol(name, real=True) for name in self.state)
-        with at("parameters"):
-            self._parameters = values.mapping(parameters, values.variable_name)
-            self._names = dict(zip(self.state, self.symbols, strict=True))
-            for name, value in self._parameters.items():
-                with at(name):
-                    if name in self._names:
-                        raise InputError(f"'{name}' is a state too. Rename one of them.")
-                    self._names[name] = parse(value, {})
+        self._scope = Scope(state, parameters, let, edges)
+        self.state, self.n = self._scope.state, len(self._scope.state)
+        self.symbols = tuple(self._scope.names[name] for name in self.state)
         with at("drift"):
-            self._drift = self._per_state(values.each(drift, as_text), "formulas")
+            self._drift = _written(drift)
         with at("diffusion"):
-            self._diffusion = self._read_diffusion(diffusion)
+            self._diffusion = _written(diffusion)
         if len(str(self._drift)) + len(str(self._diffusion)) > MAX_MODEL_CHARACTERS:
             raise InputError(f"the formulas exceed {MAX_MODEL_CHARACTERS:,} characters in all.")
         with at("drift"):
-            self.b = tuple(values.each(self._drift, self.expression))
+            self.b = tuple(self._per_state(self._drift, self._scope.expression))
         with at("diffusion"):
-            rows = values.each(self._diffusion, lambda row: values.each(row, self.expression))
-        self.g = tuple(map(tuple, rows)) if values.is_list(self._diffusion[0]) else _diagonal(rows)
+            self.g = self._read_diffusion()
         self.d = len(self.g[0])
         with at("calculus"):
             self.calculus = _word(calculus, ("ito", "stratonovich"))
@@ -76,28 +76,38 @@ class SDE:
             self.b = tuple(b + self._ito_correction(i) for i, b in enumerate(self.b))
         with at("constants"):
             self.constants = _read_constants(constants)
+        with at("domain"):
+            self.domain = read_domain(domain, self._scope)
+            self._domain = {
+                key: {
+                    str(rule).lower(): values.each(ends, written_end) for rule, ends in item.items()
+                }
+                for key, item in values.mapping(domain, key_name).items()
+            }
         self.derived: dict[Any, Any] = {}  # what other layers work out from it, and keep
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (json.dumps(self.to_dict()),)  # far smaller than the expanded formulas
+
     def expression(self, formula: object) -> sympy.Expr:
-        """A formula in this equation's states and parameters."""
-        return parse(formula, self._names)
+        """A formula in this equation's states, parameters and named formulas."""
+        return self._scope.expression(formula)
 
     def as_written(self) -> tuple[list[sympy.Expr], list[list[sympy.Expr]], dict[str, sympy.Expr]]:
-        """For display: the drift and noise rows with parameters by name, and their values."""
-        names = {name: sympy.Symbol(name, real=True) for name in self._names}
-        rows = [[parse(entry, names) for entry in values.as_list(row)] for row in self._diffusion]
-        matrix = rows if values.is_list(self._diffusion[0]) else list(map(list, _diagonal(rows)))
-        parameters = {name: self._names[name] for name in sorted(self._parameters)}
-        return [parse(formula, names) for formula in self._drift], matrix, parameters
+        """The drift and the noise rows, with plain parameters by name; and those parameters."""
+        given = self._scope.written["parameters"].items()
+        plain = sorted(
+            name for name, text in given if name.isidentifier() and isinstance(text, str)
+        )
+        numbers = {name: self.expression(name) for name in plain}
+        symbolic = self._scope.with_symbols(plain)
+        drift = self._per_state(self._drift, symbolic.expression)
+        return drift, list(map(list, self._read_diffusion(symbolic))), numbers
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sympy.Expr]:
         """The entries ∂b_i/∂x_j that are not zero, by (i, j)."""
-        return {
-            (i, j): entry
-            for i, b in enumerate(self.b)
-            for j, entry in gradient(stable(b), self.symbols).items()
-        }
+        return jacobian(list(map(stable, self.b)), self.symbols)
 
     def _values(self, expressions: Iterable[sympy.Expr], points: np.ndarray) -> np.ndarray:
         return evaluate([stable(each) for each in expressions], self.symbols, points)
@@ -113,51 +123,82 @@ class SDE:
 
     def to_dict(self) -> dict[str, Any]:
         """Arguments, as plain text, that build this equation again."""
+        written = copy.deepcopy({**self._scope.written, "domain": self._domain})
         return {
-            "state": list(self.state),
+            "state": list(self._scope.written_state),
             "drift": self._drift,
             "diffusion": self._diffusion,
-            "parameters": {name: as_text(v) for name, v in sorted(self._parameters.items())},
+            "parameters": dict(sorted(written.pop("parameters").items())),
             "calculus": self.calculus,
             "constants": {name: str(value) for name, value in self.constants.items()},
+            **{key: value for key, value in written.items() if value},
         }
 
     @cached_property
     def _canonical(self) -> str:
         """The same text for two equations just when they parse to the same dynamics."""
         noise = [(i, j, g) for i, row in enumerate(self.g) for j, g in enumerate(row) if g != 0]
-        return sympy.srepr((self.symbols, self.b, self.d, noise), order="none")
+        text = sympy.srepr((self.symbols, self.b, self.d, noise), order="none")
+        return f"{text} on {self.domain.bounds}" if self.domain else text
 
     def __repr__(self) -> str:
         given = ", ".join(f"{key}={value!r}" for key, value in self.to_dict().items() if value)
         return f"SDE({given})"
 
-    def _per_state(self, items: list[Any], what: str) -> list[Any]:
-        if len(items) != self.n:
+    def _per_state(self, given: Any, read: Callable[..., Any]) -> list[Any]:
+        if isinstance(given, Mapping):
+            found = self._scope.by_state(given, read)
+            if missing := [name for name in self.state if name not in found]:
+                raise InputError(f"nothing is given for '{missing[0]}'. Add a formula, or 0.")
+            return [found[name] for name in self.state]
+        if len(given) != self.n:
+            what = "rows" if isinstance(given[0], list) else "formulas"
             raise InputError(
-                f"found {len(items)} {what} for {self.n} state(s). Give one for each state. "
+                f"found {len(given)} {what} for {self.n} state(s). Give one for each state. "
                 "In a list, a comma outside quotes starts a new item."
             )
-        return items
+        return values.each(given, read)
 
-    def _read_diffusion(self, diffusion: object) -> list[Any]:
-        items = values.as_list(diffusion)
-        if not any(map(values.is_list, items)):
-            return self._per_state(values.each(items, as_text), "formulas (diagonal noise)")
-        rows = self._per_state(values.each(items, lambda row: values.each(row, as_text)), "rows")
-        if not all(map(values.is_list, items)) or len({len(row) for row in rows}) > 1:
+    def _read_diffusion(self, scope: Scope | None = None) -> tuple[tuple[sympy.Expr, ...], ...]:
+        def read(item: Any, indices: Any = None) -> Any:
+            entries = values.each(
+                item, lambda text: (scope or self._scope).expression(text, indices)
+            )
+            return tuple(entries) if isinstance(item, list) else entries[0]
+
+        rows, size = self._per_state(self._diffusion, read), range(self.n)
+        lengths = {len(row) if isinstance(row, tuple) else None for row in rows}
+        if lengths == {None}:
+            return tuple(tuple(rows[i] if i == j else sympy.S.Zero for j in size) for i in size)
+        if len(lengths) > 1:
             raise InputError("the rows differ in length. Give each row one entry for each noise.")
         if len(rows[0]) > MAX_NOISES:
             raise InputError(f"there are more than {MAX_NOISES} noises. Use fewer.")
-        return rows
+        return tuple(rows)
 
     def _ito_correction(self, i: int) -> sympy.Expr:
-        terms = (
-            slope * self.g[k][j]
-            for j, entry in enumerate(self.g[i])
-            for k, slope in gradient(entry, self.symbols).items()
-        )
-        return sympy.Add(*terms) / 2
+        slopes = jacobian(self.g[i], self.symbols).items()
+        return sympy.Add(*(slope * self.g[k][j] for (j, k), slope in slopes)) / 2
+
+
+@lru_cache(maxsize=16)
+def _rebuilt(arguments: str) -> SDE:
+    return SDE(**json.loads(arguments))
+
+
+def _written(given: object) -> Any:
+    """Formulas or rows of them as text, in a list or by state."""
+
+    def texts(item: object) -> Any:
+        return values.each(item, as_text) if values.is_list(item) else as_text(item)
+
+    if not isinstance(given, Mapping):
+        return values.each(given, texts)
+    written = values.mapping(given, key_name)
+    for key, item in written.items():
+        with at(key):
+            written[key] = texts(item)
+    return written
 
 
 def fingerprint(sde: SDE) -> str:
@@ -171,23 +212,8 @@ def require_sde(sde: object) -> SDE:
     return sde
 
 
-def _diagonal(rows: list[list[sympy.Expr]]) -> tuple[tuple[sympy.Expr, ...], ...]:
-    size = range(len(rows))
-    return tuple(tuple(rows[i][0] if i == j else sympy.S.Zero for j in size) for i in size)
-
-
 def _word(value: object, known: tuple[str, ...]) -> str:
     return values.choice(_SPELLINGS.get(values.plain(str(value)).lower(), value), known)
-
-
-def _read_state(state: object) -> tuple[str, ...]:
-    names = values.each(state, values.variable_name)
-    if len(names) > MAX_STATES:
-        raise InputError(f"there are more than {MAX_STATES} states. Use fewer.")
-    for index, name in enumerate(names):
-        if name in names[:index]:
-            raise InputError(f"'{name}' is given twice. Keep one.", (index,))
-    return tuple(names)
 
 
 def _read_constants(constants: object) -> dict[str, sympy.Rational]:

@@ -24,7 +24,7 @@ def poles(expression: sympy.Expr) -> list[sympy.Expr]:
 def _with_signs(node: sympy.Expr) -> sympy.Expr:
     node = rebuilt(node, [_with_signs(part) for part in node.args])
     if isinstance(node, sympy.sign):
-        return _standard_sign(*node.args)
+        return standard_sign(*node.args)
     if not node.is_Mul:
         return node
     powers = [factor.as_base_exp() for factor in node.args]
@@ -34,11 +34,11 @@ def _with_signs(node: sympy.Expr) -> sympy.Expr:
             if shape in (own, -own) and inner + outer >= 0:
                 ratio = number / unit * (1 if shape == own else -1)
                 rest = node / base**inner * (ratio * size) ** inner
-                return rest * _standard_sign(*size.args) ** (inner % 2)
+                return rest * standard_sign(*size.args) ** (inner % 2)
     return node
 
 
-def _standard_sign(argument: sympy.Expr) -> sympy.Expr:
+def standard_sign(argument: sympy.Expr) -> sympy.Expr:
     """One spelling for each jump: on it, sign(x - y) and sign(2y - 2x) must stay opposite."""
     if slopes := affine_slopes(argument):
         factor = next(iter(slopes.values()))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from stheta.model.nodes import parts_of
 from stheta.model.sde import SDE
 from stheta.model.zeros import affine_slopes
 
@@ -36,9 +37,16 @@ def plain_view(sde: SDE) -> View:
     return View(tuple(range(sde.n)), (None,) * sde.n)
 
 
+def declared_view(sde: SDE) -> View:
+    """With the domain's angles wrapped."""
+    return View(tuple(range(sde.n)), tuple(map(sde.domain.periods.get, range(sde.n))))
+
+
 def confined_view(sde: SDE) -> View:
     """Without the states that no coefficient depends on, and with the angles wrapped."""
-    return _view(sde, _coefficients(sde, range(sde.n)))
+    return _view(
+        sde, [*_coefficients(sde, range(sde.n)), *(sde.symbols[i] for i in sde.domain.bounds)]
+    )
 
 
 def view_for(sde: SDE, observable: sympy.Expr) -> View:
@@ -48,14 +56,14 @@ def view_for(sde: SDE, observable: sympy.Expr) -> View:
     while new := set(_states_in(sde, formulas)) - reached:
         formulas += _coefficients(sde, new)
         reached |= new
-    return _view(sde, formulas) if reached else plain_view(sde)
+    return _view(sde, formulas) if reached else declared_view(sde)
 
 
 def unconfined(sde: SDE) -> list[int]:
     """The states that nothing can hold: the equation is the same a period further on."""
     view = confined_view(sde)
     held = {i for i, period in zip(view.states, view.periods, strict=True) if period is None}
-    return [i for i in range(sde.n) if i not in held]
+    return [i for i in range(sde.n) if i not in held and i not in sde.domain.bounds]
 
 
 def _coefficients(sde: SDE, states: Iterable[int]) -> list[sympy.Expr]:
@@ -63,25 +71,33 @@ def _coefficients(sde: SDE, states: Iterable[int]) -> list[sympy.Expr]:
 
 
 def _states_in(sde: SDE, formulas: list[sympy.Expr]) -> tuple[int, ...]:
-    symbols = set().union(*(formula.free_symbols for formula in formulas))
+    symbols = set(parts_of(formulas))
     return tuple(i for i, symbol in enumerate(sde.symbols) if symbol in symbols)
 
 
 def _view(sde: SDE, formulas: list[sympy.Expr]) -> View:
     frequencies: dict[sympy.Symbol, set[sympy.Expr]] = {x: set() for x in sde.symbols}
-    aperiodic = set()
-    walk = sympy.preorder_traversal(sympy.Tuple(*formulas))
-    for node in walk:
+    aperiodic, waiting = set(), list(formulas)
+    seen = set(waiting)
+    while waiting:
+        node = waiting.pop()
         is_wave = isinstance(node, sympy.sin | sympy.cos | sympy.tan)
         if is_wave and (slopes := affine_slopes(node.args[0])):
-            walk.skip()
             for x, slope in slopes.items():
                 frequencies[x].add(abs(slope))
         elif node.is_Symbol:
             aperiodic.add(node)
+        else:
+            waiting += (new := set(node.args) - seen)
+            seen |= new
+
+    def period(i: int) -> float | None:
+        if i in sde.domain.bounds or sde.symbols[i] in aperiodic:
+            return sde.domain.periods.get(i)
+        return _period(frequencies[sde.symbols[i]])
+
     states = _states_in(sde, formulas)
-    symbols = (sde.symbols[i] for i in states)
-    return View(states, tuple(None if x in aperiodic else _period(frequencies[x]) for x in symbols))
+    return View(states, tuple(map(period, states)))
 
 
 def _period(frequencies: set[sympy.Expr]) -> float | None:

@@ -13,19 +13,20 @@ _SIGNS = str.maketrans(
     | dict.fromkeys("·⋅×∗∙", "*")
     | dict.fromkeys("÷⁄∕", "/")
     | dict.fromkeys("\u200b\u200c\u200d\u2060\ufeff")
-    | {"\u2062": "*"}
+    | {"\u2062": "*", "≤": "<=", "≥": ">=", "⩽": "<=", "⩾": ">=", "≠": "!="}
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+(?:_[0-9]{3})*\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    r"(?P<number>(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)"
-    r"|(?P<sign>\*\*|[-+*/^(),√])"
+    r"|(?P<sign>\*\*|\.\.\.?|[<>=!]=|[-+*/^(),√<>=\[\]])"
     r"|(?P<other>\S)"
 )
-_ADVICE = {
+_SYNONYMS = {"**": "^", "...": ".."}
+ADVICE = {
     "|": "Write abs(...) for an absolute value.",
-    "=": "Give only the right-hand side.",
+    "=": "Give only the right-hand side; an equality is written ==.",
     "\\": "Formulas are plain text, not LaTeX: write a/b, sqrt(x), kappa.",
     **dict.fromkeys("{}[]", "Group with round brackets, as in x^(3/2)."),
 }
@@ -52,7 +53,7 @@ def tokenize(formula: str) -> list[Token]:
     tokens = []
     for match in _TOKEN.finditer(plain(text)):
         if match.lastgroup == "other":
-            advice = _ADVICE.get(match[0], "Use numbers, names, + - * / ^ and functions only.")
+            advice = ADVICE.get(match[0], "Use numbers, names, + - * / ^ and functions only.")
             raise InputError(f"{match[0]!r} is not allowed in {quoted(formula)}. {advice}")
-        tokens.append(Token(str(match.lastgroup), "^" if match[0] == "**" else match[0]))
+        tokens.append(Token(str(match.lastgroup), _SYNONYMS.get(match[0], match[0])))
     return tokens

@@ -4,8 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+import sympy
+
 from stheta.errors import InputError, at, did_you_mean, quoted
-from stheta.model.arithmetic import FUNCTIONS
+from stheta.model.arithmetic import RESERVED
 from stheta.model.formula import CONSTANTS, parse
 from stheta.model.tokens import plain
 
@@ -15,11 +18,13 @@ T = TypeVar("T")
 def is_list(value: object) -> bool:
     if isinstance(value, str | bytes | Mapping) or getattr(value, "ndim", 1) == 0:
         return False
-    return isinstance(value, Iterable)
+    return isinstance(value, Iterable | sympy.MatrixBase)
 
 
 def as_list(value: Any) -> list[Any]:
     """A single value stands for a list of one."""
+    if isinstance(value, sympy.MatrixBase) and value.cols > 1:
+        return value.tolist()
     return list(value) if is_list(value) else [value]
 
 
@@ -41,8 +46,26 @@ def real(value: Any) -> float:
         value = value.item()
     if isinstance(value, float) and math.isfinite(value):
         return value + 0.0  # -0.0 and 0.0 must name the same cell
-    exact = parse(value, {})
+    return as_float(parse(value, {}))
+
+
+def as_float(exact: sympy.Expr) -> float:
     return int(exact.p) / int(exact.q) if exact.is_Rational else float(exact)
+
+
+def finite_array(value: Any) -> np.ndarray:
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array: np.ndarray = np.asarray(np.ma.filled(np.ma.asarray(value, dtype=float), np.nan))
+    except (TypeError, ValueError):
+        raise InputError("this is not an array of real numbers. Give one.") from None
+    if bad := np.count_nonzero(~np.isfinite(array)):
+        raise InputError(
+            f"it holds {bad:,} value(s) that are NaN (not a number) or infinite. Failed paths are "
+            "NaN: select those with status 0, and report how many were left out."
+        )
+    return array
 
 
 def positive(value: object) -> float:
@@ -86,13 +109,13 @@ def mapping(value: object, read_key: Callable[[Any], str]) -> dict[str, Any]:
 
 
 def variable_name(value: object) -> str:
-    name = plain(value) if isinstance(value, str) else ""
+    name = plain(str(value)) if isinstance(value, str | sympy.Symbol) else ""
     if not name.isidentifier() or not name.replace("_", "a").isalnum() or len(name) > 100:
         raise InputError(
             f"{quoted(value)} cannot be a name. Use letters, digits and _, starting with a "
             "letter, and write several names as a list: [x, y]."
         )
-    if name in FUNCTIONS or name in CONSTANTS:
+    if name in RESERVED or name in CONSTANTS:
         raise InputError(f"'{name}' already has a meaning in formulas. Choose another name.")
     return name
 

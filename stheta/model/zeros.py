@@ -17,6 +17,7 @@ MP.dps = 800  # a series is read off 18 points that are 1e-30 apart, after a 0/0
 ZERO = MP.mpf(10) ** -700
 _LARGEST_ARGUMENT = 1e50  # the sine or the exponential of far more would never finish
 _RENAMED: dict[str, Any] = {"Abs": abs, "Pow": operator.pow, "Max": max, "Min": min}
+_RENAMED |= {"Named": MP.mpf, "softplus": lambda x: MP.log1p(MP.exp(x))}
 _SCAN = np.geomspace(1e-8, 1e8, 1500)
 
 
@@ -33,7 +34,7 @@ def precise(node: sympy.Expr, point: Mapping[sympy.Symbol, Any]) -> Any:
         return MP.nan
     name = node.func.__name__
     try:
-        value = (_RENAMED.get(name) or getattr(MP, name))(*parts)
+        value = (_RENAMED.get(name) or getattr(MP, name, lambda *_: MP.nan))(*parts)
     except ZeroDivisionError:
         return MP.nan
     return value if isinstance(value, MP.mpf) else MP.nan
@@ -41,11 +42,15 @@ def precise(node: sympy.Expr, point: Mapping[sympy.Symbol, Any]) -> Any:
 
 def affine_slopes(node: sympy.Expr) -> dict[sympy.Symbol, sympy.Expr]:
     """The coefficient of each symbol; empty unless the formula is affine."""
-    if not all(function.is_number for function in node.atoms(sympy.Function)):
+    if not _is_algebraic(node):
         return {}
     symbols = sorted(node.free_symbols, key=str)
     slopes = {symbols[i]: slope for i, slope in gradient(node, symbols).items()}
     return slopes if all(slope.is_number for slope in slopes.values()) else {}
+
+
+def _is_algebraic(node: sympy.Expr) -> bool:
+    return node.is_number or (not node.is_Function and all(map(_is_algebraic, node.args)))
 
 
 def landmarks(node: sympy.Expr, x: sympy.Symbol) -> list[sympy.Expr]:

@@ -51,10 +51,7 @@ def reduce(folder: Folder, job: Job, _: OnError) -> Outputs:
 
     assert job.analysis is not None
     stores = {n.ensemble.cell: (folder.path / n.store, n.ensemble) for n in job.needs if n.ensemble}
-    source = Source(
-        lambda cell: store.read_states(*stores[cell]),
-        lambda cell: store.read_failures(*stores[cell]),
-    )
+    source = Source(lambda cell, name: store.read(*stores[cell], name))
     tables = job.analysis.run(folder.study, source).items()
     return {f"reduced/{job.name}.json": _encoded([[t.name, t.title, c] for t, c in tables if c])}
 

@@ -1,14 +1,16 @@
 """A scheme's step, as the one value that the kernel, the safeguard and the laws all read."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from stheta.model.derivative import gradient
+from stheta.model.derivative import jacobian
+from stheta.model.domain import WHOLE_SPACE, Bound, Domain, Rule
+from stheta.model.nodes import Named, Where, parts_of
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
@@ -16,6 +18,15 @@ from stheta.sources import declared
 
 # A formula may hold these. They are given at run time, so one compilation serves a whole grid.
 H, THETA = sympy.Symbol("(h)", positive=True), sympy.Symbol("(theta)", nonnegative=True)
+WEIGHT = sympy.Symbol("(weight)", positive=True)  # the implicit one
+_WIDE = 8  # states in a named formula; fewer fill in too little to matter
+
+Slopes = dict[tuple[int, int], sympy.Expr]
+
+
+def overshoot(state: int) -> sympy.Symbol:
+    """How far a clamped state lies outside its domain."""
+    return sympy.Symbol(f"(overshoot {state})", nonnegative=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +43,7 @@ class Step:
     diffusion: Sequence[Sequence[sympy.Expr]]
     implicit_weight: sympy.Expr = H
     explicit_weight: sympy.Expr = H
+    domain: Domain = WHOLE_SPACE  # that of the equation; a scheme need not give it
 
     @property
     def n(self) -> int:
@@ -42,10 +54,42 @@ class Step:
         return len(self.diffusion[0])
 
     @cached_property
-    def jacobian(self) -> dict[tuple[int, int], sympy.Expr]:
-        """The entries of `implicit`'s that are not zero."""
-        rows = enumerate(gradient(stable(row), self.symbols) for row in self.implicit)
-        return {(i, j): entry for i, row in rows for j, entry in row.items()}
+    def clamped(self) -> dict[int, Bound]:
+        """The states whose formulas are taken at the nearest point of the domain: those under
+        `within`, and those behind whose wall the implicit part has no value."""
+        formulas, found = list(map(stable, self.implicit)), {}
+        for i, bound in self.domain.bounds.items():
+            behind = np.tile(inside := self.domain.some_point(), (2, 1))
+            ends = np.array([bound.low - 1e-6, bound.high + 1e-6])
+            behind[:, i] = np.where(np.isfinite(ends), ends, inside[i])
+            is_defined = not np.isnan(
+                evaluate(formulas, self.symbols, behind, {H: 1e-3, THETA: 1})
+            ).any()
+            if bound.rule == Rule.WITHIN or (bound.rule == Rule.REFLECT and not is_defined):
+                found[i] = bound
+        return found
+
+    @cached_property
+    def couplings(self) -> list[sympy.Expr]:
+        """Named formulas of many states. As unknowns of their own they keep the Jacobian sparse."""
+        named = (p for p in parts_of(map(stable, self.implicit)) if isinstance(p, Named))
+        wide = [part for part in named if len(part.free_symbols) > _WIDE]
+        return wide if len(wide) < self.n / 2 else []
+
+    def slopes(self, rows: list[sympy.Expr], others: Sequence[sympy.Expr] = ()) -> Slopes:
+        """The Jacobian of the rows in the states and then in other unknowns. A coupling among
+        those has a row of its own, over WEIGHT, which makes 1 - WEIGHT · J its chain rule too."""
+        named = [each.args[0] for each in others if isinstance(each, Named)]
+        found = jacobian([*rows, *named], [*self.symbols, *others])
+        for (i, j), entry in found.items():
+            entry = entry / WEIGHT if i >= len(rows) else entry
+            found[i, j] = Where(overshoot(j), entry, 0) if j in self.clamped else entry
+        return found
+
+    @cached_property
+    def jacobian(self) -> Slopes:
+        """That of `implicit`, in the states and the couplings."""
+        return self.slopes(list(map(stable, self.implicit)), self.couplings)
 
     @cached_property
     def identity(self) -> str:
@@ -53,7 +97,7 @@ class Step:
         explicit = None if self.explicit == self.implicit else self.explicit
         noise = [[(j, g) for j, g in enumerate(row) if g != 0] for row in self.diffusion]
         parts = (self.symbols, self.start, self.implicit, explicit, self.d, noise)
-        return sympy.srepr(parts, order="none")
+        return sympy.srepr(parts, order="none") + repr(self.domain.bounds)
 
 
 class Scheme(NamedTuple):
@@ -80,7 +124,7 @@ class Method:
     def step(self) -> Step:
         steps = self.sde.derived
         if self.scheme not in steps:
-            steps[self.scheme] = self.scheme.step(self.sde)
+            steps[self.scheme] = replace(self.scheme.step(self.sde), domain=self.sde.domain)
         return steps[self.scheme]
 
     @cached_property
@@ -92,8 +136,30 @@ class Method:
 
     def values(self, formulas: Sequence[sympy.Expr], points: np.ndarray) -> np.ndarray:
         """Of stable formulas, at points shaped (..., n)."""
-        given = dict(zip((H, THETA), self.constants[2:], strict=True))
-        return evaluate(formulas, self.step.symbols, points, given)
+        step, inside = self.step, np.array(points, dtype=float)
+        for i, bound in step.clamped.items():
+            inside[..., i] = inside[..., i].clip(bound.low, bound.high)
+        symbols = [*step.symbols, *map(overshoot, step.clamped)]
+        columns = np.concatenate(
+            [inside, np.abs(points - inside)[..., list(step.clamped)]], axis=-1
+        )
+        given = {WEIGHT: self.constants[0], H: self.constants[2], THETA: self.constants[3]}
+        return evaluate(formulas, symbols, columns, given)
+
+    def jacobians(self, points: np.ndarray) -> np.ndarray:
+        """Of the implicit part in the states alone, shaped (point, n, n)."""
+        step, n = self.step, self.step.n
+        size = n + len(step.couplings)
+        matrix = np.zeros((len(points), size, size))
+        if step.jacobian:
+            matrix[:, *np.transpose([*step.jacobian])] = self.values(
+                [*step.jacobian.values()], points
+            )
+        for k in reversed(range(n, size)):  # each coupling comes after those inside it
+            matrix[:, :k, :k] += matrix[:, :k, k, None] * (
+                self.constants[0] * matrix[:, None, k, :k]
+            )
+        return matrix[:, :n, :n]
 
     @np.errstate(all="ignore")
     def implicit_map(self, points: np.ndarray) -> np.ndarray:

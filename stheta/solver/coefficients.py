@@ -3,18 +3,28 @@
 import operator
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import pairwise
 
 import sympy
 
 from stheta.model.derivative import partial
-from stheta.model.nodes import Series, Where
+from stheta.model.nodes import Named, Series, Where, parts_of
 from stheta.model.stable import poles, stable
-from stheta.schemes.step import THETA, H, Step
+from stheta.schemes.step import THETA, WEIGHT, H, Step, overshoot
 from stheta.solver.constants import AMPLIFICATION
-from stheta.solver.elementary import VECTORISED, horner, libm
+from stheta.solver.edges import clamped
+from stheta.solver.elementary import CHEAP, VECTORISED, horner, libm
 from stheta.solver.lanes import FLAG, Lanes
+
+_LARGE = 600  # distinct parts, from which compiling costs more than the fastest code would save
+_CALL = 20  # the parts that a function such as exp counts for
+
+
+@lru_cache(maxsize=8)
+def is_large(step: Step) -> bool:
+    parts = parts_of(map(stable, (*step.implicit, *step.explicit)))
+    return len(parts) + _CALL * sum(part.func.__name__ in VECTORISED for part in parts) > _LARGE
 
 
 class Coefficients:
@@ -22,12 +32,22 @@ class Coefficients:
 
     def __init__(self, step: Step, point: Sequence[Lanes], constants: Sequence[Lanes]) -> None:
         self.step, self.simd = step, point[0].simd
-        symbols, values = (*step.symbols, H, THETA), (*point, *constants[2:])
+        symbols, values = (*step.symbols, WEIGHT, H, THETA), (*point, constants[0], *constants[2:])
         self.known: dict[sympy.Expr, Lanes] = dict(zip(symbols, values, strict=True))
+        self._overshoots = {}
+        for i, bound in step.clamped.items():
+            self.known[step.symbols[i]] = inside = clamped(point[i], bound)
+            self._overshoots[i] = point[i] - inside
+            self.known[overshoot(i)] = abs(self._overshoots[i])
         self.errors: dict[sympy.Expr, Lanes] = {}
 
     def values(self, formulas: Sequence[sympy.Expr]) -> list[Lanes]:
         return [self.value(stable(formula)) for formula in formulas]
+
+    def start(self) -> list[Lanes]:
+        """A clamped state goes on from where it is, outside its domain or not."""
+        values = enumerate(self.values(self.step.start))
+        return [x + self._overshoots[i] if i in self._overshoots else x for i, x in values]
 
     def add_noise(self, start: Sequence[Lanes], increments: Sequence[Lanes]) -> list[Lanes]:
         """start + g ΔW."""
@@ -72,7 +92,11 @@ class Coefficients:
         for index, part in enumerate(node.args):
             if not part.is_number:
                 bound = abs(self.value(partial(node, index))).fma(self.rounding(part), bound)
-        if node.is_Add or all(map(_is_polynomial_operation, sympy.Mul.make_args(node))):
+        if (
+            node.is_Add
+            or isinstance(node, Named)
+            or all(map(_is_polynomial_operation, sympy.Mul.make_args(node)))
+        ):
             return bound
         most = size.fma(AMPLIFICATION, AMPLIFICATION)
         return (bound < most).choose(bound, bound.is_finite().choose(most, size))
@@ -92,15 +116,15 @@ class Coefficients:
         if isinstance(node, Series):
             return horner(self.value(node.args[0]), [float(c) for c in node.args[:0:-1]])
         parts = [self.value(part) for part in node.args]
-        if isinstance(node, Where):
-            return (parts[0] <= 0).choose(*parts[1:])
         if node.is_Mul:
             return reduce(operator.mul, parts)
         if isinstance(node, sympy.Max | sympy.Min):
             loses = operator.lt if isinstance(node, sympy.Max) else operator.gt
             return reduce(lambda a, b: (loses(a, b) | ~b.is_number()).choose(b, a), parts)
         name = node.func.__name__
-        return VECTORISED[name](*parts) if name in VECTORISED else libm(name, *parts)
+        if name in VECTORISED and is_large(self.step):
+            return self.simd.outlined(name, VECTORISED[name], *parts)
+        return {**VECTORISED, **CHEAP}.get(name, lambda *xs: libm(name, *xs))(*parts)
 
     def _sum(self, terms: Sequence[sympy.Expr]) -> Lanes:
         """Terms c x^k in one state share a Horner scheme."""

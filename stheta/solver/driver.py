@@ -17,6 +17,7 @@ class Routines(NamedTuple):
     steps: int  # the addresses of the two compiled routines
     probe: int
     width: int  # the paths that one call of `steps` takes
+    unknowns: int  # the probe's
     jumps: int
     scratch: int  # the numbers of memory that they need
 
@@ -33,12 +34,13 @@ class Paths(NamedTuple):
     state: np.ndarray  # (path, time, component)
     status: np.ndarray
     failed_step: np.ndarray  # the first step whose state is NaN; 0 where the path is fine
+    steps_outside: np.ndarray  # that began outside the domain
 
 
 class Block(NamedTuple):
     """The memory of BLOCK paths, which lie along the last axis."""
 
-    state: np.ndarray  # (2, n, BLOCK): now, and before a step that left some path unsolved
+    state: np.ndarray  # (3, n, BLOCK): now; before a step that went unsolved; `steps_outside`
     increments: np.ndarray  # (step, d, BLOCK)
     work: np.ndarray  # the method's constants, then scratch memory from SCRATCH on
     status: np.ndarray
@@ -61,7 +63,7 @@ def drive(
     save_steps: np.ndarray,
     result: Paths,
 ) -> None:
-    """Fill `result`."""
+    """Fill `result`. `x0` has a row for each path, or one for all."""
     paths, times, n = result.state.shape
     batch = _CACHED_ROWS
     while batch > GROUP and batch * noise.d > _CACHED_ROWS:
@@ -69,7 +71,7 @@ def drive(
     tree_size = tree_rows(len(noise.spread)) * noise.d * BLOCK
     tree = _aligned(tree_size + batch * noise.d * BLOCK)
     increments = tree[tree_size:].reshape(batch, noise.d, BLOCK)
-    state = _aligned(2 * n * BLOCK).reshape(2, n, BLOCK)
+    state = _aligned(3 * n * BLOCK).reshape(3, n, BLOCK)
     work = _aligned(SCRATCH + routines.scratch)
     for i in range(CONSTANTS):
         work[i] = constants[i]
@@ -77,9 +79,10 @@ def drive(
         own = slice(first, first + BLOCK)
         block = Block(state, increments, work, result.status[own], result.failed_step[own])
         living = used = len(block.status)
-        for i in range(n):
-            for lane in range(BLOCK):
-                state[0, i, lane] = x0[i] if lane < used else np.nan
+        for lane in range(BLOCK):
+            state[2, 0, lane] = 0
+            for i in range(n):
+                state[0, i, lane] = x0[(first + lane) % len(x0), i] if lane < used else np.nan
         step, stream = 0, (noise.seed, noise.first_path + first, noise.d)
         for time in range(times):
             while step < save_steps[time] and living:
@@ -90,6 +93,7 @@ def drive(
                     living -= _advance(routines, block, lane, step, until)
                 step = until
             for lane in range(used):
+                result.steps_outside[first + lane] = state[2, 0, lane]
                 for i in range(n):
                     is_fine = block.status[lane] == FINE
                     result.state[first + lane, time, i] = state[0, i, lane] if is_fine else np.nan
@@ -125,7 +129,7 @@ def _rescue(routines: Routines, block: Block, first_lane: int, step: int) -> int
         for j in range(d):
             given[j] = block.increments[step & (batch - 1), j, lane]
         block.status[lane] = safeguarded_step(
-            routines.probe, x, given, routines.jumps, work[SCRATCH:]
+            routines.probe, x, given, routines.unknowns, routines.jumps, work[SCRATCH:]
         )
         if block.status[lane] == FINE:
             for i in range(n):

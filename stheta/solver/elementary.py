@@ -153,6 +153,17 @@ def _turned_sin(name: str, x: Lanes, quarter_turns: int) -> Lanes:
     return _except(abs(x) > 1e6, name, x, (value.bits() ^ ((k & 2) << 62)).as_real())
 
 
+def log1p(x: Lanes) -> Lanes:
+    whole = 1 + x
+    correction = (x > 1e300).choose(1, x / (whole - 1))  # undoes the sum's rounding
+    return whole.equals(1).choose(x, log(whole) * correction)
+
+
+def sigmoid(x: Lanes) -> Lanes:
+    small = exp(-abs(x))
+    return (x > 0).choose(1, small) / (1 + small)
+
+
 VECTORISED: dict[str, Callable[[Lanes], Lanes]] = {
     "exp": exp,
     "log": log,
@@ -161,6 +172,16 @@ VECTORISED: dict[str, Callable[[Lanes], Lanes]] = {
     "sinh": sinh,
     "cosh": cosh,
     "tanh": tanh,
+    "expm1": lambda x: _except(abs(x) > 708, "expm1", x, _expm1(x)),
+    "log1p": log1p,
+    "sigmoid": sigmoid,
+    "softplus": lambda x: (x > 0).choose(x, 0) + log1p(exp(-abs(x))),
+}
+CHEAP: dict[str, Callable[..., Lanes]] = {
+    "Named": lambda x: x,
+    "Where": lambda test, a, b: (test <= 0).choose(a, b),
+    "Heaviside": lambda x, tie: (x > 0).choose(1, (x < 0).choose(0, x.equals(0).choose(tie, x))),
+    "floor": Lanes.floor,
     "Abs": abs,
     "sign": lambda x: (abs(x) > 0).choose(x.like(1).copysign(x), x),
 }

@@ -35,21 +35,25 @@ def _compiled(step: Step, implicit: bool) -> Routines:
             steps = native.compile_routine(emit, width, f"steps {implicit} {identity}")
             probe = native.compile_routine(partial(emit_probe, step), 1, f"probe {identity}")
             jumps = len(jumps_of(step))
-            scratch = max(width * linear.work_size(step.n), linear.work_size(step.n + jumps))
-            routines = Routines(steps.address, probe.address, width, jumps, scratch)
+            size = step.n + (jumps or len(step.couplings))
+            scratch = width * linear.work_size(step.n + len(step.couplings)) + linear.work_size(
+                size
+            )
+            routines = Routines(steps.address, probe.address, width, size, jumps, scratch)
             _routines[identity, implicit] = (routines, steps, probe)  # which own the addresses
         return _routines[identity, implicit][0]
 
 
 def integrate(
     method: Method,
-    x0: tuple[float, ...],
+    x0: Any,
     save_steps: tuple[int, ...],
     paths: range,
     seed: int,
     summands: int = 1,
 ) -> Paths:
-    """Run the given paths, with the Brownian motion that a step of h / summands would see."""
+    """Run the given paths from one start or one each, with
+    the Brownian motion that a step of h / summands would see."""
     step, h = method.step, method.h
     routines = _compiled(step, bool(method.constants[0]) and any(b != 0 for b in step.implicit))
     while h / summands > 2.0 ** (brownian.ROOT_EXPONENT - 1):
@@ -57,6 +61,7 @@ def integrate(
     result = Paths(
         np.empty((len(paths), len(save_steps), step.n)),
         np.zeros(len(paths), dtype=np.int8),
+        np.zeros(len(paths), dtype=np.int64),
         np.zeros(len(paths), dtype=np.int64),
     )
     signed_seed = seed - 2**64 * (seed >= 2**63)
@@ -66,8 +71,11 @@ def integrate(
         routines,
         method.constants,
         Noise(signed_seed, paths.start, step.d, summands, brownian.spreads(h / summands)),
-        np.array(x0, dtype=float),
+        np.array(x0, dtype=float, order="C", ndmin=2),
         np.array(save_steps, dtype=np.int64),
         result,
     )
+    if step.domain:  # the kernel applies the rules only as it begins the next step
+        result.steps_outside[:] += step.domain.has_left(result.state[:, -1])
+        step.domain.move_inside(result.state)
     return result

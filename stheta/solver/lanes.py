@@ -70,6 +70,17 @@ class Simd:
         function = cgutils.get_or_insert_function(self.builder.module, signature, name)
         return self.builder.call(function, arguments)
 
+    def outlined(self, name: str, function: Callable[[Lanes], Lanes], x: Lanes) -> Lanes:
+        """Call one copy of the function: a hundred copies take LLVM seconds."""
+        module, name = self.builder.module, f"{name}.v{self.width}"
+        if name not in module.globals:
+            body = ir.Function(module, ir.FunctionType(x.ir.type, [x.ir.type]), name)
+            body.linkage = "internal"
+            body.attributes.add("noinline")
+            inner = Simd(ir.IRBuilder(body.append_basic_block()), self.width)
+            inner.builder.ret(function(Lanes(inner, body.args[0])).ir)
+        return Lanes(self, self.builder.call(module.globals[name], [x.ir]))
+
     @contextmanager
     def loop(self, start: Any, stop: Any) -> Iterator[Any]:
         start, stop = (WORD(end) if isinstance(end, int) else end for end in (start, stop))
@@ -133,6 +144,9 @@ class Lanes:
 
     def sqrt(self) -> Lanes:
         return self._intrinsic("sqrt")
+
+    def floor(self) -> Lanes:
+        return self._intrinsic("floor")
 
     def fma(self, factor: Any, addend: Any) -> Lanes:
         """self * factor + addend, fused where the processor can."""

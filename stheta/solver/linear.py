@@ -28,10 +28,15 @@ def work_size(n: int) -> int:
 
 def factorise(at: Coefficients, weight: Lanes, work: Any) -> Solver:
     """A function from r to δ. It holds until the next factorisation."""
-    order = _elimination_order(at.step.n, at.step.jacobian)
-    if order is None:
-        return _factorise_dense(at, weight, work)
-    rows: list[dict[int, Lanes]] = [{i: weight.like(1)} for i in range(at.step.n)]
+    n, blank = at.step.n, [weight.like(0)] * len(at.step.couplings)
+    solve = _factorise(at, n + len(blank), weight, work)
+    return lambda residual: solve([*residual, *blank])[:n]
+
+
+def _factorise(at: Coefficients, size: int, weight: Lanes, work: Any) -> Solver:
+    if (order := _elimination_order(size, at.step.jacobian)) is None:
+        return _factorise_dense(at, size, weight, work)
+    rows: list[dict[int, Lanes]] = [{i: weight.like(1)} for i in range(size)]
     for (i, j), entry in at.step.jacobian.items():
         # The constant part does not change from step to step, and LLVM hoists it.
         constant, rest = entry.as_coeff_Add()
@@ -53,9 +58,7 @@ def _elimination_order(n: int, entries: Iterable[tuple[int, int]]) -> list[int] 
     while neighbours:
         pivot = min(neighbours, key=lambda i: len(neighbours[i]))
         clique = neighbours.pop(pivot)
-        for i in sorted(
-            clique
-        ):  # to the back of the queue: a chain is eaten from both ends at once
+        for i in sorted(clique):  # to the back of the queue: a chain is eaten from both ends
             neighbours[i] = (neighbours.pop(i) | clique) - {i, pivot}
         order.append(pivot)
         cost += len(clique) ** 2
@@ -116,8 +119,8 @@ def _look_up(simd: Simd, element: Any, table: np.ndarray, index: Any) -> Any:
     return simd.builder.load(simd.builder.gep(array, [WORD(0), index]))
 
 
-def _factorise_dense(at: Coefficients, weight: Lanes, work: Any) -> Solver:
-    simd, builder, n = at.simd, at.simd.builder, at.step.n
+def _factorise_dense(at: Coefficients, n: int, weight: Lanes, work: Any) -> Solver:
+    simd, builder = at.simd, at.simd.builder
     right = WORD(n)  # the right-hand side is kept as a row below the matrix
 
     def cell(i: Any, j: Any) -> Any:

@@ -8,11 +8,12 @@ from typing import Any
 import sympy
 
 from stheta.model.derivative import gradient
-from stheta.model.nodes import Where
+from stheta.model.domain import Rule
+from stheta.model.nodes import Where, is_polynomial, parts_of
 from stheta.model.stable import stable
 from stheta.schemes.step import Step
-from stheta.solver import linear
-from stheta.solver.coefficients import Coefficients
+from stheta.solver import edges, linear
+from stheta.solver.coefficients import Coefficients, is_large
 from stheta.solver.constants import BLOCK, CONSTANTS, FAR, ROUNDING, SCRATCH, TOLERANCE, UNDERFLOW
 from stheta.solver.lanes import WORD, Lanes, Simd, Variables
 from stheta.solver.probe import jumps_of
@@ -29,7 +30,8 @@ def emit_steps(
 ) -> Any:
     """Take up to `count` steps, and return how many went well for every living path.
 
-    `state` holds n rows of BLOCK paths, then room for as many again. A step that leaves some
+    `state` holds n rows of BLOCK paths, as many again, and a row that counts steps outside the
+    domain. A step that leaves some
     path unsolved ends the call: that path is NaN, and the second half holds the states before the
     step. `noise` holds d rows for each step. `work` starts with the method's constants.
     """
@@ -38,16 +40,18 @@ def emit_steps(
     weight, explicit_weight = constants[:2]
     current = _Iterate(step, [simd.load(state, i * BLOCK) for i in range(n)], constants)
     with simd.loop(0, count) as loop:
+        if step.domain:
+            _apply_domain(current, simd.address(state, 2 * n * BLOCK))
         x, before = current.position.get(), current.coefficients()
         row = simd.address(noise, builder.mul(loop.index, WORD(step.d * BLOCK)))
         increments = [simd.load(row, j * BLOCK) for j in range(step.d)]
-        parts = zip(before.values(step.explicit), before.values(step.start), strict=True)
+        parts = zip(before.values(step.explicit), before.start(), strict=True)
         known = before.add_noise([explicit_weight.fma(b, y) for b, y in parts], increments)
         dead = ~x[0].is_number()
         if implicit:
             solved = _Newton(current, weight, known, simd.address(work, SCRATCH)).solve(dead)
             solved = solved & current.coefficients().side().equals(before.side())
-            if not all(b.is_polynomial() for b in step.implicit):
+            if not is_polynomial(step.implicit):
                 pairs = zip(current.position.get(), known, strict=True)
                 solved = solved & _all([abs(y) <= abs(c).fma(FAR, FAR) for y, c in pairs])
         else:
@@ -63,13 +67,23 @@ def emit_steps(
     return count
 
 
+def _apply_domain(current: "_Iterate", counter: Any) -> None:
+    """At the start of a step, so that it also meets the states that the safeguard found."""
+    x, domain = current.position.get(), current.step.domain
+    simd, has_left = x[0].simd, edges.is_outside(x, domain, Rule.WITHIN, Rule.REFLECT)
+    simd.store(simd.load(counter) + has_left.choose(1, 0), counter)
+    if any(bound.rule != Rule.WITHIN for bound in domain.bounds.values()):
+        with simd.if_any(edges.is_outside(x, domain, Rule.REFLECT, Rule.PERIODIC), likely=None):
+            current.move_to(edges.folded(x, domain))
+
+
 def _all(flags: Sequence[Lanes]) -> Lanes:
     return reduce(operator.and_, flags)
 
 
 def _is_costly(node: sympy.Expr) -> bool:
-    is_cheap = isinstance(node, Where | sympy.Abs) or (node.is_Pow and node.exp.is_Integer)
-    return not (is_cheap or node.is_number)
+    is_call = node.is_Function and not isinstance(node, Where | sympy.Abs)
+    return bool(is_call or (node.is_Pow and not node.exp.is_Integer)) and not node.is_number
 
 
 class _Iterate:
@@ -78,10 +92,7 @@ class _Iterate:
     def __init__(self, step: Step, start: list[Lanes], constants: list[Lanes]) -> None:
         self.step, self._constants = step, constants
         drift = list(map(stable, step.implicit))
-        found = set().union(
-            *(e.atoms(sympy.Function, sympy.Pow) for e in (*drift, *step.jacobian.values()))
-        )
-        self._carried = [*sorted(filter(_is_costly, found), key=sympy.default_sort_key), *drift]
+        self._carried = [*filter(_is_costly, parts_of([*drift, *step.jacobian.values()])), *drift]
         self.position = Variables(start)
         self._values = Variables(self._carried_at(start))
 
@@ -107,18 +118,24 @@ class _Newton:
         self.weight, self.known, self.work = weight, known, work
 
     def solve(self, dead: Lanes) -> Lanes:
-        simd = self.weight.simd
+        simd, step = self.weight.simd, self.step
         # The first sweeps go untested: nearly every step needs them, and they leave small steps,
         # whose errors add up, far inside the tolerance. One solves a linear equation.
-        self.current.move_to(self._sweep({}))
-        if not all(entry.is_number for entry in self.step.jacobian.values()):
-            self.current.move_to(self._sweep(_curvatures(self.step)))
-        done = Variables([dead | self._converged(allow_rounding=False)])
-        sweeps = _MAX_SWEEPS_AT_JUMPS if jumps_of(self.step) else _MAX_SWEEPS
-        with simd.if_any(~done.get()[0]), simd.loop(0, sweeps) as loop:
+        untested = 1 if all(entry.is_number for entry in step.jacobian.values()) else 2
+        sweeps = _MAX_SWEEPS_AT_JUMPS if jumps_of(step) else _MAX_SWEEPS
+        done = Variables([dead])
+        if not is_large(step):  # else they share the loop's one copy of the formulas
+            for curvatures in ({}, _curvatures(step))[:untested]:
+                self.current.move_to(self._sweep(curvatures))
+            done.set([dead | self._converged(allow_rounding=False)])
+            untested = 0
+        with simd.if_any(~done.get()[0]), simd.loop(0, untested + sweeps) as loop:
             pairs = zip(self.current.position.get(), self._sweep({}), strict=True)
             self.current.move_to([done.get()[0].choose(*pair) for pair in pairs])
-            done.set([done.get()[0] | self._converged(allow_rounding=True)])
+            is_tested = simd.lanes(loop.index) >= untested - 1
+            done.set([done.get()[0] | (is_tested & self._converged(allow_rounding=False))])
+            with simd.if_any(~done.get()[0] & (simd.lanes(loop.index) >= 2 * untested)):
+                done.set([done.get()[0] | self._converged(allow_rounding=True)])
             with simd.builder.if_then(simd.builder.not_(simd.any(~done.get()[0]))):
                 loop.do_break()
         return done.get()[0]
@@ -157,7 +174,8 @@ class _Newton:
 
 def _curvatures(step: Step) -> Curvatures:
     """∂²b_i/∂x_j∂x_k for j <= k, or nothing if there are too many."""
-    if sum(len(entry.free_symbols) for entry in step.jacobian.values()) > _MAX_CURVATURES * step.n:
+    entries = step.jacobian.values()
+    if step.couplings or sum(len(e.free_symbols) for e in entries) > _MAX_CURVATURES * step.n:
         return {}
     return {
         (i, j, k): second

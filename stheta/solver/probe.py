@@ -1,15 +1,17 @@
 """What the safeguarded solver asks about one point.
 
 Each sign(a) in the drift is a jump, and is given an unknown s of its own. So the probe speaks of
-n + m unknowns (y, s) and of as many rows: the drift b(y, s), then each jump's a.
+n + m unknowns (y, s) and of as many rows: the drift b(y, s), then each jump's a. With no
+jumps, the step's couplings take their place, in the Jacobian alone.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import sympy
 
-from stheta.model.derivative import gradient
-from stheta.model.stable import stable
+from stheta.model.nodes import parts_of, substituted
+from stheta.model.stable import stable, standard_sign
 from stheta.schemes.step import Step
 from stheta.solver import linear
 from stheta.solver.coefficients import Coefficients
@@ -17,10 +19,19 @@ from stheta.solver.constants import CONSTANTS
 from stheta.solver.lanes import WORD, Simd
 
 
+@lru_cache(maxsize=8)
+def _with_signs(step: Step) -> list[sympy.Expr]:
+    """The implicit part, with each comparison as a sign."""
+    rows = list(map(stable, step.implicit))
+    signs: dict[sympy.Expr, sympy.Expr] = {}
+    for part in (part for part in parts_of(rows) if isinstance(part, sympy.Heaviside)):
+        signs[part] = (1 + standard_sign(*substituted(part.args[:1], signs))) / 2
+    return substituted(rows, signs)
+
+
 def jumps_of(step: Step) -> list[sympy.Expr]:
-    """The signs in the drift, each after those inside it."""
-    signs = set().union(*(stable(b).atoms(sympy.sign) for b in step.implicit))
-    return sorted(signs, key=lambda s: (len(s.atoms(sympy.sign)), sympy.default_sort_key(s)))
+    """The signs in the implicit part, each after those inside it."""
+    return [part for part in parts_of(_with_signs(step)) if isinstance(part, sympy.sign)]
 
 
 def emit_probe(step: Step, simd: Simd, point: Any, result: Any, work: Any, _: Any) -> Any:
@@ -32,27 +43,22 @@ def emit_probe(step: Step, simd: Simd, point: Any, result: Any, work: Any, _: An
     `work` gets the Jacobian of the rows.
     """
     jumps = jumps_of(step)
-    size = step.n + len(jumps)
     unknowns = {jump: sympy.Symbol(f"(s{k})", real=True) for k, jump in enumerate(jumps)}
-    rows = [
-        row.xreplace(unknowns) for row in (*map(stable, step.implicit), *(s.args[0] for s in jumps))
-    ]
+    rows = substituted([*_with_signs(step), *(jump.args[0] for jump in jumps)], unknowns)
+    couplings = step.couplings if not jumps else []
+    size = len(rows) + len(couplings)
     given = [simd.load(point, i) for i in range(size + step.d + CONSTANTS)]
     at = Coefficients(step, given[: step.n], given[-CONSTANTS:])
     for k, unknown in enumerate(unknowns.values(), start=step.n):
         at.known[unknown] = given[k].is_number().choose(given[k], at.value(sympy.sign(rows[k])))
     values, explicit = list(map(at.value, rows)), at.values(step.explicit)
     noise = at.add_noise([simd.lanes(0)] * step.n, given[size:-CONSTANTS])
-    moved = [x + kick for x, kick in zip(at.values(step.start), noise, strict=True)]
-    outside = at.outside_domain().choose(1, 0)
-    answers = [*values, *map(at.rounding, rows), *moved, *explicit, at.side(), outside]
+    moved = [x + kick for x, kick in zip(at.start(), noise, strict=True)]
+    outside, blank = at.outside_domain().choose(1, 0), [simd.lanes(0)] * len(couplings)
+    errors = list(map(at.rounding, rows))
+    answers = [*values, *blank, *errors, *blank, *moved, *explicit, at.side(), outside]
     for index, value in enumerate(answers):
         simd.store(value, result, index)
-    slopes = step.jacobian
-    if jumps:
-        symbols = [*step.symbols, *unknowns.values()]
-        slopes = {
-            (i, j): e for i, row in enumerate(rows) for j, e in gradient(row, symbols).items()
-        }
+    slopes = step.slopes(rows, list(unknowns.values())) if jumps else step.jacobian
     linear.store_jacobian(at, slopes, size, simd.lanes(1), work)
     return WORD(0)

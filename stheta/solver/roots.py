@@ -59,7 +59,7 @@ def residual_norm(problem: Problem) -> float:
             allowed = TOLERANCE * (abs(point[i]) + abs(known[i])) + UNDERFLOW
             allowed += noise if noise < np.inf else 0.0
         else:
-            residual[i] = answers[i] if problem.sliding[i - n] else 0.0
+            residual[i] = answers[i] if len(problem.sliding) and problem.sliding[i - n] else 0.0
             allowed = jump_tolerance(problem, i)
         converged &= abs(residual[i]) < allowed
         norm = math.hypot(norm, residual[i])
@@ -93,11 +93,11 @@ def _newton_direction(problem: Problem, x: np.ndarray) -> None:
         for j in range(size):
             slope = matrix[i * size + j]
             slope = slope if abs(slope) < np.inf else 0.0  # as at the cusp of a square root
-            if i < n:
+            if i < n or not len(problem.sliding):  # a state's row, or a coupling's
                 slope = (i == j) - problem.weight * slope
             elif not problem.sliding[i - n]:
                 slope = 1.0 * (i == j)
-            is_fixed = j >= n and not problem.sliding[j - n]
+            is_fixed = j >= n and len(problem.sliding) > 0 and not problem.sliding[j - n]
             matrix[i * size + j] = 0.0 if is_fixed and i != j else slope
     for k in range(size):
         best = k

@@ -14,11 +14,10 @@ from stheta.solver.roots import Problem, bisect, damped_newton, jump_tolerance, 
 
 @register_jitable
 def safeguarded_step(
-    probe: int, state: np.ndarray, given: np.ndarray, jumps: int, work: np.ndarray
+    probe: int, state: np.ndarray, given: np.ndarray, size: int, jumps: int, work: np.ndarray
 ) -> int:
     """Replace `state` by the next one, and return a status. `given` is ΔW and the constants."""
     n, weight, explicit_weight = len(state), given[-CONSTANTS], given[1 - CONSTANTS]
-    size = n + jumps
     point, answers = np.full(size + len(given), np.nan), np.empty(2 * size + 2 * n + 2)
     known, rows, sliding = np.empty(n), np.empty((4, size)), np.zeros(jumps, np.bool_)
     _copy(state, point)
@@ -84,14 +83,18 @@ def _switch_jumps(problem: Problem) -> bool:
     residual_norm(problem)
     for k in range(n, size):
         point[k] = 1.0 if answers[k] >= 0 else -1.0
-    before, last = problem.spare[2], -1
+    before, last, untried = problem.spare[2], -1, n
     for _ in range(10 * (size - n) + 10):  # a step meets each jump about twice
         _copy(point[:size], before)
         if not damped_newton(problem):
-            if last < 0 or not sliding[last - n]:
+            _copy(before, point)
+            if last >= 0 and sliding[last - n]:  # that jump cannot hold the path, which passes it
+                sliding[last - n], point[last], last = False, -np.sign(point[last]), -1
+            elif untried < size:  # a branch may have no value beyond its jump
+                sliding[untried - n], point[untried] = True, point[untried] / 2
+                last, untried = untried, untried + 1
+            else:
                 return False
-            _copy(before, point)  # that jump cannot hold the path, which passes through it
-            sliding[last - n], point[last] = False, -point[last]
             continue
         last = _first_misfit(problem)
         if last < 0:
@@ -99,6 +102,8 @@ def _switch_jumps(problem: Problem) -> bool:
             return True
         if sliding[last - n]:
             point[last] = np.sign(point[last])
+        else:
+            point[last] /= 2  # at ±1 an `if` takes one branch alone, and has no slope in its sign
         sliding[last - n] = not sliding[last - n]
     return False
 

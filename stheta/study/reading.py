@@ -31,7 +31,7 @@ MAX_DISK_BYTES = 10**14
 _REQUIRED = ("model", "theta", "h", "x0", "horizon", "paths")
 _OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figures", "scheme")
 _MODEL_REQUIRED = ("state", "drift", "diffusion")
-_MODEL_OPTIONAL = ("parameters", "calculus", "constants")
+_MODEL_OPTIONAL = ("parameters", "calculus", "constants", "let", "edges", "domain")
 _OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
 
 
@@ -110,7 +110,9 @@ def _read(document: Document, name: str) -> Study:
     with at("model"):
         sde = SDE(**_keys(keys["model"], _MODEL_REQUIRED, _MODEL_OPTIONAL))
     for place in document.tight_pairs:
-        if sde.n == 1 or str(place[0]).lower() not in ("x0", "model"):
+        words = [str(key).lower() for key in place]
+        is_sized = words[0] == "x0" or (words[0] == "model" and words[1] != "parameters")
+        if (sde.n == 1 or not is_sized) and words[:2] != ["model", "domain"]:
             raise InputError(DECIMAL_COMMA, place)
     with at("scheme"):
         methods = _read_schemes(keys.get("scheme", "theta"))
@@ -120,6 +122,7 @@ def _read(document: Document, name: str) -> Study:
         steps = sorted(_distinct(keys["h"], settings.read_step), reverse=True)
     with at("x0"):
         starts = _read_starts(keys["x0"], sde.n)
+        sde.domain.require_inside(np.array(starts))
     with at("horizon"):
         horizon = times.on_grid(values.positive(keys["horizon"]), steps)
     with at("save_at"):

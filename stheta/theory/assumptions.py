@@ -7,6 +7,7 @@ import sympy
 
 from stheta.errors import at
 from stheta.model import values
+from stheta.model.nodes import expm1
 from stheta.model.sde import SDE, require_sde
 from stheta.theory import finding
 from stheta.theory.dissipativity import Dissipativity
@@ -91,11 +92,13 @@ def _described(found: Finding, equation: Equation) -> dict[str, Any]:
 
 def _has_exponential(entry: sympy.Expr) -> bool:
     powers = entry.atoms(sympy.Pow)
-    return entry.has(sympy.exp, sympy.sinh, sympy.cosh) or any(not p.exp.is_number for p in powers)
+    return entry.has(sympy.exp, sympy.sinh, sympy.cosh, expm1) or any(
+        not p.exp.is_number for p in powers
+    )
 
 
 def _undefined_point(equation: Equation) -> Witness | None:
-    """The assumptions speak of all of R^n, so one point without a real value refutes them all."""
+    """One point of the domain without a real value refutes all the assumptions."""
     entries = [*equation.drift.values, *equation.noise.values]
     points = equation.points[np.abs(equation.points).max(axis=1) < 1e13]
     numbers = np.hstack(
@@ -104,6 +107,8 @@ def _undefined_point(equation: Equation) -> Witness | None:
     suspects = np.isnan(numbers) | (np.isinf(numbers) & (np.abs(points).max(axis=1) <= 1)[:, None])
     for row, column in np.argwhere(suspects)[:8]:
         x = [finding.rounded(c, 15) for c in points[row]]
+        if not equation.contains(x):  # by rounding
+            continue
         if any(abs(c) > 2 for c in x) and _has_exponential(entries[column]):
             continue  # mere overflow, and a tower of exponentials would never finish evaluating
         try:

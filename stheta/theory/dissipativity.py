@@ -108,10 +108,14 @@ class Dissipativity:
     def _at_infinity(self, objective: Objective) -> tuple[float, np.ndarray]:
         """The largest value on a sphere that is very large, but short of overflow."""
         points = self.equation.points[1:]
+        if np.isfinite(self.equation.sde.domain.box).all():
+            return -1.0, points[0]  # nothing is far, so any alpha and l2 do
         for radius in (1e14, 1e7, 300, 20):
 
             def on_sphere(trial: np.ndarray, radius: float = radius) -> np.ndarray:
-                return objective(trial * (radius / np.abs(trial).max(axis=1, keepdims=True)))
+                far = trial * (radius / np.abs(trial).max(axis=1, keepdims=True))
+                far = self.equation.inside(far)
+                return np.where(np.abs(far).max(axis=1) > radius / 2, objective(far), np.nan)
 
             peak, x = self.equation.maximise(on_sphere, points)
             if np.isfinite(peak):

@@ -7,10 +7,14 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from stheta.model.derivative import gradient
+from stheta.model.derivative import jacobian
+from stheta.model.domain import Rule
+from stheta.model.nodes import JUMPS, parts_of, substituted
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
+from stheta.schemes.step import Method
+from stheta.schemes.theta import SCHEME
 from stheta.theory.polynomial import NotPolynomialError, Polynomial
 from stheta.theory.search import Budget, Objective, maximise, sample_points
 
@@ -32,20 +36,29 @@ class Equation:
     def __init__(self, sde: SDE, budget: Budget) -> None:
         self.sde, self.n, self.budget = sde, sde.n, budget
         entries = [entry for row in sde.g for entry in row if entry != 0]
-        slopes = {
-            (i, j): slope
-            for i, entry in enumerate(entries)
-            for j, slope in gradient(stable(entry), sde.symbols).items()
-        }
+        slopes = jacobian(list(map(stable, entries)), sde.symbols)
         self.drift, self.noise = Map(sde.b, sde.jacobian), Map(entries, slopes)
-        self.points = sample_points(sde.n)
+        self._implicit_euler = Method(sde, SCHEME, 1, 1)
+        self.points = self.inside(sample_points(sde.n))
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """Rows of one point or of two, moved into the domain."""
+        moved = points.reshape(-1, self.n).copy()
+        for i, bound in self.sde.domain.bounds.items():
+            moved[:, i] = bound._replace(rule=Rule.REFLECT).inside(moved[:, i])
+        return moved.reshape(points.shape)
+
+    def contains(self, point: Vector) -> bool:
+        return all(b.low <= point[i] <= b.high for i, b in self.sde.domain.bounds.items())
 
     def values(self, part: Map, points: np.ndarray) -> np.ndarray:
         return evaluate(list(map(stable, part.values)), self.sde.symbols, points)
 
     def jacobian(self, part: Map, points: np.ndarray) -> np.ndarray:
         """Shaped (points, rows, n); the noise's constant entries are left out."""
-        rows = range(self.n) if part is self.drift else sorted({i for i, _ in part.slopes})
+        if part is self.drift:  # through its named formulas, far fewer entries are evaluated
+            return self._implicit_euler.jacobians(points)
+        rows = sorted({i for i, _ in part.slopes})
         position = {row: k for k, row in enumerate(rows)}
         matrix = np.zeros((len(points), len(rows), self.n))
         where = ([position[i] for i, _ in part.slopes], [j for _, j in part.slopes])
@@ -67,7 +80,9 @@ class Equation:
             found = [objective(p) for i, p in enumerate(pieces) if i == 0 or self.budget.left()]
             return np.concatenate([*found, np.full(len(trial), np.nan)])[: len(trial)]
 
-        return maximise(in_pieces, self.points if points is None else points, self.budget)
+        start = self.points if points is None else points
+        peak, x = maximise(lambda trial: in_pieces(self.inside(trial)), start, self.budget)
+        return peak, self.inside(x)
 
     @cached_property
     def pairs(self) -> np.ndarray:
@@ -79,7 +94,10 @@ class Equation:
 
     @cached_property
     def may_jump(self) -> bool:
-        return any(entry.has(sympy.sign, sympy.Abs) for entry in (*self.sde.b, *self.noise.values))
+        return any(
+            isinstance(part, (*JUMPS, sympy.Abs))
+            for part in parts_of([*self.sde.b, *self.noise.values])
+        )
 
     def polynomials(self, part: Map) -> list[Polynomial]:
         return [Polynomial.of(entry, self.sde.symbols) for entry in part.values]
@@ -129,9 +147,11 @@ class Equation:
     def at(self, expressions: Sequence[sympy.Expr], point: Vector) -> Vector:
         """The formulas as written; at a removable 0/0, their limits."""
         values = dict(zip(self.sde.symbols, point, strict=True))
-        found = [expression.xreplace(values) for expression in expressions]
+        found = substituted(expressions, values)
         return [
-            stable(expression).xreplace(values) if value.has(sympy.nan, sympy.zoo) else value
+            substituted([stable(expression)], values)[0]
+            if value.has(sympy.nan, sympy.zoo)
+            else value
             for expression, value in zip(expressions, found, strict=True)
         ]
 
@@ -142,9 +162,10 @@ class Equation:
 
     def slope_at(self, part: Map, x: Vector, direction: Vector) -> Vector:
         rows = [sympy.S.Zero] * len(part.values)
-        point = dict(zip(self.sde.symbols, x, strict=True))
-        for (i, j), slope in part.slopes.items():
-            rows[i] += slope.xreplace(point) * direction[j]
+        used = {(i, j): slope for (i, j), slope in part.slopes.items() if direction[j]}
+        values = substituted(list(used.values()), dict(zip(self.sde.symbols, x, strict=True)))
+        for (i, j), slope in zip(used, values, strict=True):
+            rows[i] += slope * direction[j]
         return rows
 
 

@@ -42,10 +42,39 @@ def is_nonnegative(equation: Equation, slack: Callable[[], Polynomial]) -> bool:
         return False
     try:
         if equation.n == 1:
-            return univariate.negative_point(by_degree(slack())) is None
-        return is_sum_of_squares(slack().rational_minorant(), equation.n, equation.budget.left())
+            return univariate.negative_point(by_degree(slack()), *_ends(equation)) is None
+        forms = [slack()]
+        if any(math.isinf(b.high - b.low) for b in equation.sde.domain.bounds.values()):
+            forms.append(_on_half_lines(equation, forms[0]))
+        return any(
+            is_sum_of_squares(form.rational_minorant(), equation.n, equation.budget.left())
+            for form in forms
+        )
     except (NotPolynomialError, OverflowError):
         return False
+
+
+def _ends(equation: Equation) -> list[sympy.Rational | None]:
+    return [
+        sympy.Rational(repr(x)) if math.isfinite(x) else None
+        for x in equation.sde.domain.box[:, 0].tolist()
+    ]
+
+
+def _on_half_lines(equation: Equation, slack: Polynomial) -> Polynomial:
+    """With end ± y² for each state that has one end, so that every y stands for a point inside."""
+    stand_ins = {}
+    for i, (_, low, high) in equation.sde.domain.bounds.items():
+        if math.isinf(high - low):
+            end, sign = (low, 1) if math.isfinite(low) else (high, -1)
+            stand_ins[i] = Polynomial([((), sympy.Rational(repr(end))), ((i, i), sign)])
+    return Polynomial.total(
+        math.prod(
+            (stand_ins.get(i, Polynomial.variable(i)) for i in monomial),
+            start=Polynomial.constant(c),
+        )
+        for monomial, c in slack.terms.items()
+    )
 
 
 def exact_suspects(equation: Equation, slack: Callable[[], Polynomial]) -> list[Vector]:
@@ -53,7 +82,7 @@ def exact_suspects(equation: Equation, slack: Callable[[], Polynomial]) -> list[
     if not equation.is_decidable:
         return []
     try:
-        point = univariate.negative_point(by_degree(slack()))
+        point = univariate.negative_point(by_degree(slack()), *_ends(equation))
     except NotPolynomialError:
         return []
     return [] if point is None else [[point]]
@@ -87,6 +116,8 @@ def verified(
     equation: Equation, sides: Sides, statement: str, strict: bool = True, **points: Vector
 ) -> Witness | None:
     """A witness, if the left side does exceed (or, not strict, reach) the right at these points."""
+    if not all(equation.contains(points[name]) for name in ("x", "y") if name in points):
+        return None
     both = equation.exact_sides(sides, *points.values())
     if both is None:
         return None
@@ -110,7 +141,15 @@ def pair_witness(
     for start in roundings(x):
         size = max(abs(c) for c in start) or sympy.S.One
         unit = sympy.Integer(10) ** int(sympy.floor(sympy.log(size.n(20), 10)))
-        for shrink, digits in ((1, 1), (-1, 1), (10, 2), (1000, 4), (10**7, 8), (10**30, 15)):
+        for shrink, digits in (
+            (1, 1),
+            (-1, 1),
+            (10, 2),
+            (1000, 4),
+            (-1000, 4),
+            (10**7, 8),
+            (10**30, 15),
+        ):
             along = [rounded(round(c, digits), digits + 1) for c in direction]
             y = [c + unit * v / shrink for c, v in zip(start, along, strict=True)]
             if witness := verified(equation, sides, statement, x=start, y=y):

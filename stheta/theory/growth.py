@@ -37,6 +37,7 @@ class Growth:
     def __init__(self, equation: Equation) -> None:
         self.equation = equation
         self.parts = (equation.drift, equation.noise)
+        self._known_norms: dict[bool, dict[int, Fraction]] = {}
 
     def establish(self, given: Constants) -> Finding:
         equation, q, bound = self.equation, given.get("q"), given.get("L")
@@ -159,6 +160,11 @@ class Growth:
 
     def _norms(self, part: Map) -> dict[int, Fraction]:
         """c_k with |J(x)| <= Σ c_k |x|^k: a norm is at most the larger of row and column sums."""
+        if (is_drift := part is self.equation.drift) not in self._known_norms:
+            self._known_norms[is_drift] = self._summed(part)
+        return self._known_norms[is_drift]
+
+    def _summed(self, part: Map) -> dict[int, Fraction]:
         sums: dict[int, Any] = defaultdict(Counter)
         for (i, j), slope in part.slopes.items():
             for monomial, c in Polynomial.of(slope, self.equation.sde.symbols).terms.items():

@@ -6,21 +6,31 @@ from collections.abc import Iterator
 import numpy as np
 import sympy
 
+from stheta.model.nodes import parts_of
 from stheta.theory.equation import Equation, Vector, dot
 from stheta.theory.finding import Witness, roundings, written
 from stheta.theory.polynomial import NotPolynomialError, Polynomial
 
 _T = sympy.Symbol("t", positive=True)
+_MAX_PARTS = 500  # of formulas that are no polynomials: SymPy takes a second a ray on more
 _BOUNDED = (sympy.sin, sympy.cos, sympy.tanh, sympy.atan, sympy.erf, sympy.sign)
 
 
 def _rays(equation: Equation, suspect: np.ndarray) -> Iterator[Vector]:
     """The direction that a search suspects, then the first axes and the diagonal."""
-    n = equation.n
+    n, formulas = equation.n, [*equation.drift.values, *equation.noise.values]
+    if equation.degree is None and len(parts_of(formulas)) > _MAX_PARTS:
+        return
     lines = [suspect / (np.abs(suspect).max() or 1), *np.eye(n)[:4], np.ones(n)]
     seen = set()
     for direction in (ray for line in lines for sign in (1, -1) for ray in roundings(sign * line)):
-        if any(direction) and tuple(direction) not in seen and equation.budget.left():
+        far = [c * 10**320 for c in direction]  # the whole ray is inside from some t on
+        if (
+            any(direction)
+            and equation.contains(far)
+            and tuple(direction) not in seen
+            and equation.budget.left()
+        ):
             seen.add(tuple(direction))
             yield direction
 

@@ -150,6 +150,8 @@ class Monotonicity:
             return None
         if (root := univariate.real_root(finding.by_degree(slack))) is None:
             return None
+        if not self.equation.contains([root]):
+            return None
         places = {"x": [finding.written(root)], "direction": [1.0]}
         return {**places, "left": 0.0, "right": 0.0, "statement": self._flat_statement(l1)}
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import sympy
+
+from stheta.model.nodes import Named
 
 Monomial = tuple[int, ...]  # the variables' indices, sorted and repeated: x0² x3 is (0, 0, 3)
 Terms = dict[Monomial, Fraction]
@@ -46,6 +48,8 @@ class Polynomial:
             return cls.constant(node)
         if node.is_Symbol:
             return cls.variable(symbols.index(node))
+        if isinstance(node, Named):
+            return _named(node, tuple(symbols))
         if node.is_Add:
             return cls.total(cls.of(part, symbols) for part in node.args)
         if node.is_Mul:
@@ -96,3 +100,8 @@ class Polynomial:
                 for half in (monomial[::2], monomial[1::2]):
                     terms[tuple(sorted(half * 2))] -= abs(value) / 10**30
         return {monomial: value for monomial, value in terms.items() if value}
+
+
+@lru_cache(maxsize=256)
+def _named(node: Named, symbols: tuple[sympy.Symbol, ...]) -> Polynomial:
+    return Polynomial.of(node.args[0], symbols)

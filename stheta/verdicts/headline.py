@@ -12,6 +12,7 @@ from stheta.errors import quoted
 from stheta.measures.stationarity import UNSETTLED, Finding
 from stheta.model.stable import poles
 from stheta.study.settings import Study
+from stheta.verdicts import advice
 from stheta.verdicts.claim import Tables
 from stheta.verdicts.settling import unsettled_reason
 
@@ -21,7 +22,7 @@ _REMEDIES = {
     "the equation itself blows up.",
     "no_root": "For no_root, use a smaller h.",
     "left_domain": "For left_domain, a step overshot to where a coefficient is undefined, which a "
-    "smaller h seldom cures. Extend the formula there, as in sqrt(max(x, 0)) for sqrt(x).",
+    "smaller h seldom cures. Give the model a `domain`, or extend the formula with max or if.",
 }
 _AT_POLES = (
     " The drift divides by {}: no step can land where that is 0. If the drift only jumps there, "
@@ -42,7 +43,16 @@ def of_run(study: Study, tables: Tables) -> Headline:
         told.warnings.extend(_about_failures(study, tables["failures"]))
         told.warnings.extend(_about_settling(settling, Finding.COLLAPSING))
         told.warnings.extend(_about_settling(settling, *UNSETTLED))
-        told.notes.extend(_about_settling(settling, Finding.UNCONFINED))
+        for remark in _about_settling(settling, Finding.UNCONFINED):
+            if line := advice.for_angles(study):
+                told.warnings.append(f"{remark} For an angle, {line}.")
+            else:
+                told.notes.append(remark)
+    if (boundary := tables.get("boundary")) is not None:
+        cells = boundary[boundary.role == "cell"]
+        low, high = (f"{100 * share:.3g}%" for share in cells.share_outside.agg(["min", "max"]))
+        share = low if low == high else f"From {low} to {high}"
+        told.notes.append(f"{share} of a cell's steps ended outside the domain; see boundary.csv.")
     if (refusals := tables.get("law_refusals")) is not None:
         count, reason = f"{len(refusals)} of {len(study.cells)}", refusals.reason.iloc[0]
         told.notes.append(f"The true W_p is not given in {count} cells; in the first, {reason}.")
@@ -80,10 +90,16 @@ def _about_failures(study: Study, rows: pd.DataFrame) -> Iterator[str]:
         remedies = dict(_REMEDIES)
         if pole := next((pole for b in study.sde.b for pole in poles(b)), None):
             remedies["no_root"] += _AT_POLES.format(quoted(str(pole).replace("**", "^")))
+        if line := advice.for_boundaries(study):
+            remedies["left_domain"] = (
+                "For left_domain, a step overshot to where a coefficient is undefined."
+            )
+            line = f" If the states have a boundary, {line}."
         yield (
             f"Paths failed in {(rows.ok < study.paths).sum()} of {len(rows)} ensembles ({causes}). "
             "Measurements there describe the surviving paths only. "
             + " ".join(remedies[name] for name in counts)
+            + line
         )
 
 

@@ -38,7 +38,7 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
             "The check ran out of time, so it may have proved less than it could. A second run "
             "gives it five times as long, and `stheta check --seconds` any time."
         )
-    rates = [guarantee.for_theta(theta) for theta in study.grid["theta"]]
+    rates = [guarantee.for_theta(theta) for theta in study.grid["theta"] if not study.sde.domain]
     return {**check, "theory": rates, "warnings": warnings, "notes": notes}
 
 

@@ -1,0 +1,93 @@
+"""The `domain` line that a study lacks, when its paths fail at a boundary or a state winds."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from stheta.model.sde import SDE
+from stheta.model.structure import confined_view, unconfined
+from stheta.study.settings import Study
+
+_OFFSETS = np.geomspace(1e-6, 1e6, 121)
+
+
+def for_angles(study: Study) -> str:
+    view, entries = confined_view(study.sde), {}
+    for i, period in zip(*view, strict=True):
+        if period and i in unconfined(study.sde):
+            starts = [x0[i] for x0 in study.grid["x0"]]
+            low = -period / 2 if max(starts) <= period / 2 else 0
+            entries[i] = f"{{periodic: [{_number(low)}, {_number(low + period)}]}}"
+    return _line(study.sde, entries)
+
+
+@np.errstate(all="ignore")
+def for_boundaries(study: Study) -> str:
+    sde, x0, entries = study.sde, np.array(study.grid["x0"][0]), {}
+    for i in (i for i in range(min(sde.n, 256)) if i not in sde.domain.bounds):
+        ends = [_end(sde, x0, i, direction) for direction in (-1, 1)]
+        if finite := [
+            (end, side) for end, side in zip(ends, (1, -1), strict=True) if math.isfinite(end)
+        ]:
+            rule = "within" if all(_holds(sde, x0, i, *each) for each in finite) else "reflect"
+            entries[i] = f"{{{rule}: [{_number(ends[0])}, {_number(ends[1])}]}}"
+    return _line(sde, entries)
+
+
+def _moved(x0: np.ndarray, i: int, values: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(x0)) == i, np.reshape(values, (-1, 1)), x0)
+
+
+def _end(sde: SDE, x0: np.ndarray, i: int, direction: int) -> float:
+    """Where the coefficients stop being defined along one state; or 0, if paths cannot pass it."""
+
+    def is_defined(values: np.ndarray) -> np.ndarray:
+        points = _moved(x0, i, values)
+        return ~np.isnan(sde.drift_at(points)).any(axis=1) & ~np.isnan(
+            sde.diffusion_at(points)[:, i]
+        ).any(axis=1)
+
+    trial = x0[i] + direction * np.append(0, _OFFSETS)
+    if (defined := is_defined(trial)).all() or not defined[0]:
+        is_noisy = sde.diffusion_at(x0)[i].any()
+        is_ahead = direction * x0[i] < 0
+        return (
+            0.0
+            if is_ahead and is_noisy and _holds(sde, x0, i, 0, -direction)
+            else direction * math.inf
+        )
+    for _ in range(8):  # each round gains two digits
+        trial = np.linspace(trial[defined.argmin() - 1], trial[defined.argmin()], 101)
+        defined = is_defined(trial)
+    return round(trial[0], 12)
+
+
+def _holds(sde: SDE, x0: np.ndarray, i: int, end: float, inwards: int) -> bool:
+    """Whether the equation stays on its side by itself: no noise there, and no drift outwards."""
+    [point] = _moved(x0, i, np.array(end + inwards * 1e-12))
+    is_silent = np.abs(sde.diffusion_at(point)[i]).max() < 1e-4
+    return bool(is_silent and inwards * sde.drift_at(point)[i] > -1e-9)
+
+
+def _number(value: float) -> str:
+    if math.isinf(value) or not value:
+        return f"{value + 0.0:g}"
+    ratio = Fraction(value / math.pi).limit_denominator(24)
+    if not ratio or abs(ratio * math.pi / value - 1) > 1e-12:
+        return f"{value:.12g}"
+    top = {1: "pi", -1: "-pi"}.get(ratio.numerator, f"{ratio.numerator}*pi")
+    return top if ratio.denominator == 1 else f"{top}/{ratio.denominator}"
+
+
+def _line(sde: SDE, entries: dict[int, str]) -> str:
+    """Members of a family that all need the same get it together."""
+    by_key = {sde.state[i]: entry for i, entry in entries.items()}
+    for family in (key.partition("[")[0] for key in sde.to_dict()["state"] if "[" in key):
+        members = [name for name in sde.state if name.rstrip("0123456789") == family]
+        if len(found := {by_key.get(name) for name in members}) == 1 and (entry := found.pop()):
+            by_key = {k: v for k, v in by_key.items() if k not in members} | {
+                f'"{family}[i]"': entry
+            }
+    listed = ", ".join(f"{key}: {entry}" for key, entry in by_key.items())
+    return f"add `domain: {{{listed}}}` to the model" if by_key else ""
