@@ -138,13 +138,13 @@ def substituted(
     return list(map(visit, expressions))
 
 
-def parts_of(expressions: Iterable[sympy.Expr]) -> list[sympy.Expr]:
-    """Every distinct part, each after its arguments."""
+def parts_of(expressions: Iterable[sympy.Expr], stop: Any = ()) -> list[sympy.Expr]:
+    """Every distinct part, each after its arguments; but none inside a part of type `stop`."""
     found: dict[sympy.Expr, None] = {}
 
     def visit(node: sympy.Expr) -> None:
         if node not in found:
-            for argument in node.args:
+            for argument in () if isinstance(node, stop) else node.args:
                 visit(argument)
             found[node] = None
 

@@ -12,6 +12,7 @@ from stheta import notation
 from stheta.ensemble.grid import described
 from stheta.files import read_json
 from stheta.notation import counted
+from stheta.pipeline.effort import starting_seconds
 from stheta.pipeline.folder import Folder, Reason
 from stheta.pipeline.plan import STAGES, Job, plan
 from stheta.pipeline.progress import duration
@@ -57,7 +58,7 @@ def work_of(study: Study) -> dict[str, float]:
         "references": len(study.references),
         "path_steps": study.path_steps(),
         "disk_bytes": study.disk_bytes(),
-        "core_seconds": round(sum(job.effort.seconds for job in plan(study))),
+        "core_seconds": round(starting_seconds(study) + sum(j.effort.seconds for j in plan(study))),
     }
 
 
@@ -93,7 +94,7 @@ def assumptions(console: Console, check: dict[str, Any]) -> None:
 def dry_run(console: Console, folder: Folder, pending: dict[Job, Reason]) -> None:
     for job, reason in pending.items():
         console.print(f"{job}  ({reason.text})")
-    seconds = sum(job.effort.seconds for job in pending)
+    seconds = starting_seconds(folder.study) + sum(job.effort.seconds for job in pending)
     effort = f", roughly {duration(seconds)} on one core" if pending else ""
     console.print(f"{folder.study.name}: {counted(len(pending), 'job')} would run{effort}.")
 

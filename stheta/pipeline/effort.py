@@ -1,18 +1,21 @@
-"""Rough estimates of a job's time and memory, for progress, threads and cluster requests."""
+"""Rough estimates of a job's time and memory, for progress, threads and cluster requests.
+
+The constants are fitted to the gallery; `benchmarks/estimates.py` holds them against real runs.
+"""
 
 import math
-from functools import cache
+from functools import lru_cache
 from typing import NamedTuple
 
 from stheta.analyses.analysis import Analysis
 from stheta.ensemble.settings import Ensemble
-from stheta.model.sde import SDE, fingerprint
+from stheta.model.nodes import Named, parts_of
+from stheta.model.sde import SDE
 from stheta.study.settings import Study
 
 SMALL_SECONDS = 60  # a job this short is not worth a place of its own in a cluster's queue
 _BASE_MEGABYTES = 800
 _BYTES_PER_SECOND = 1.5e8
-_STAGE_SECONDS = {"check": 1, "verdicts": 1, "figures": 6, "report": 0.5}
 
 
 class Effort(NamedTuple):
@@ -31,12 +34,23 @@ class Effort(NamedTuple):
         return math.ceil((3 + 5 * self.seconds / threads / 60) * 2 ** (attempt - 1))
 
 
-@cache
+@lru_cache(maxsize=8)
+def _operations(sde: SDE) -> float:
+    """In the coefficients; a function such as exp takes about as long as ten."""
+    parts = parts_of([*sde.b, *(entry for row in sde.g for entry in row)])
+    return len(parts) + 10 * sum(part.is_Function for part in parts)
+
+
+@lru_cache(maxsize=8)
 def _step_nanoseconds(sde: SDE) -> float:
-    """The length of the equation's canonical text stands for its number of operations."""
-    couplings = sum(len(b.free_symbols) for b in sde.b)
-    elimination = 0.2 * sde.n**3 if couplings > 10 * sde.n else 0
-    return len(fingerprint(sde)) / 150 + elimination
+    parts = parts_of(sde.b, stop=Named)  # whose couplings stay sparse
+    is_dense = sum(len(part.args) for part in parts if part.is_Add) > 10 * sde.n
+    return 0.25 * _operations(sde) + (0.2 * sde.n**3 if is_dense else 0)
+
+
+def starting_seconds(study: Study) -> float:
+    """To load the libraries and to compile the equation, beside what the jobs take."""
+    return 6 + _operations(study.sde) / 150
 
 
 def of_simulation(ensemble: Ensemble) -> Effort:
@@ -52,7 +66,11 @@ def of_stage(study: Study, rule: str) -> Effort:
     cell = study.ensemble(study.cells[0])
     rows = len(study.cells) * len(study.times) * (study.sde.n + 4)
     megabytes = 300 + 1e-5 * cell.chunk * cell.path_bytes + 2e-3 * rows + 6 * study.sde.n
-    return Effort(_STAGE_SECONDS.get(rule, 0.3) + 0.01 * len(study.cells), megabytes)
+    seconds = {
+        "check": 0.3 + (_operations(study.sde) + study.sde.n**2 / 5) / 250,
+        "figures": 3.5 + 0.5 * min(study.sde.n, 6) + 0.05 * min(len(study.cells), 50),
+    }
+    return Effort(seconds.get(rule, 0.3) + 0.005 * len(study.cells), megabytes)
 
 
 def of_analysis(study: Study, analysis: Analysis) -> Effort:
