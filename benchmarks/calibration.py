@@ -36,7 +36,7 @@ save_at: {every: 0.25}
 observables: {mean: x, second: x^2}
 """
 MEAN, VARIANCE = 0.368313537575, 0.002350477433  # of Example 1, by quadrature
-AT_LEAST = " (at least)"  # limits that also hold a bound on bias, or that are one-sided
+AT_LEAST = " (at least)"  # intervals that also hold a bound on bias, or that are one-sided
 
 
 def reduced(text: str, seed: int, *analyses: Any) -> dict[str, list[dict[str, Any]]]:

@@ -12,6 +12,12 @@ import tempfile
 from benchmarks.common import print_table, timed, use_cores
 from stheta.files import bundled_names
 
+WARM_UP = """
+from stheta import *
+simulate(SDE('x', 1, 0), 0, 1, 1, 1, 1).compute()
+wasserstein([0], [1])
+"""
+
 
 def main() -> None:
     use_cores(1)
@@ -22,14 +28,10 @@ def main() -> None:
         def python(*arguments: str) -> bytes:
             return subprocess.check_output([sys.executable, *arguments], cwd=home)
 
-        python(
-            "-c",
-            "from stheta import *; simulate(SDE('x', 1, 0), 0, 1, 1, 1, 1).compute(); wasserstein([0], [1])",
-        )
+        python("-c", WARM_UP)
         for name in bundled_names():
-            promised = json.loads(python("-m", "stheta", "check", name, "--json"))["work"][
-                "core_seconds"
-            ]
+            checked = json.loads(python("-m", "stheta", "check", name, "--json"))
+            promised = checked["work"]["core_seconds"]
             taken, _ = timed(lambda name=name: python("-m", "stheta", "run", name))
             rows.append((name, f"{promised} s", f"{taken:.0f} s", f"{taken / promised:.2f}"))
     print_table(["On one core", "Promised", "Taken", "Ratio"], rows)

@@ -45,6 +45,7 @@ def test_reads_formulas_as_people_type_them(text, expected):
     [
         ('__import__("os")', "not allowed"),
         ("x.real", "not allowed"),
+        ("x = 1", "equality is written =="),
         ("open(1)", "not a state"),
         ("9^9^9^9", "exponent"),
         ("(x^1000)^1000", "exponent"),
@@ -83,7 +84,8 @@ PIECES = [
     "1100",
     "0.123456789",
     "pi",
-    "max(",
+    *"[]<>=j",
+    *("max(", "if(", "sum(", "diff(", "mod(", "atan2(", "..", "<=", "==", "j=1..3", "w[", "u["),
     *(f"{f}(" for f in UNARY),
 ]
 LEAVES = st.sampled_from(["x", "y", "0", "1", "2", "0.5", "0.123456789", "1000", "1e300", "pi"])
@@ -92,17 +94,26 @@ TREES = st.recursive(
     lambda inner: (
         st.builds("({}{}{})".format, inner, st.sampled_from("+-*/^"), inner)
         | st.builds("{}({})".format, st.sampled_from(list(UNARY)), inner)
-        | st.builds("min({}, {})".format, inner, inner)
+        | st.builds("{}({}, {})".format, st.sampled_from(["min", "mod", "atan2"]), inner, inner)
+        | st.builds("({}{}{})".format, inner, st.sampled_from(["<", ">=", "=="]), inner)
+        | st.builds("if({}, {}, {})".format, inner, inner, inner)
+        | st.builds("sum(j*{}, j=1..{})".format, inner, inner)
+        | st.builds("diff({}, x)".format, inner)
     ),
     max_leaves=8,
 )
 
 
 @settings(max_examples=700)
-@given(TREES | st.lists(st.sampled_from(PIECES), max_size=12).map("".join) | st.text(max_size=12))
+@given(
+    TREES
+    | st.builds("{}[{}]".format, st.sampled_from("wux"), TREES)
+    | st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
+    | st.text(max_size=12)
+)
 def test_any_text_gives_a_usable_equation_or_a_clear_error(text):
     try:
-        sde = SDE(["x", "y"], [text, 0], [1, 1])
+        sde = SDE(["x", "y"], [text, 0], [1, 1], {"w": [1, 2, 3]}, let={"u[k]": "x^k"})
     except InputError as error:
         assert str(error).startswith("drift[0]: ")
     else:
@@ -114,6 +125,8 @@ def test_any_text_gives_a_usable_equation_or_a_clear_error(text):
     "formula",
     [
         *(f"{name}(x*y)" for name in UNARY if "cosh" not in name),
+        "atan2(x, y)",
+        "if(x < y, x^2, y)",
         "acosh(2+x)",
         "x^y",
         "max(x, y^2, 0)",
