@@ -24,6 +24,10 @@ class FoldedLaw(SchemeLaw):
     def _is_closed(self, ends: np.ndarray) -> np.ndarray:
         return ends == self.method.sde.domain.bounds[0][1:]
 
+    def _heavy_node(self, x: np.ndarray, weight: np.ndarray) -> int:
+        """The median of a law that sits on the cut of a circle is where it has no mass."""
+        return int(np.nanargmax(self.exact.density(x) * weight))
+
     def _first_ends(self, level: int) -> np.ndarray:
         """Out to the walls that the law comes near; and a circle is taken whole."""
         ends, (rule, *walls) = super()._first_ends(level), self.method.sde.domain.bounds[0]

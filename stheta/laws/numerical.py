@@ -90,9 +90,12 @@ class SchemeLaw:
         x, weight = self._grid(low, high, level)
         ends = np.array([low, high])
         kernel = self._kernel(x, weight, *self._images(x, ends))
-        mass = _fixed_point(kernel, int(np.searchsorted(x, self.centre)))
+        mass = _fixed_point(kernel, self._heavy_node(x, weight))
         leak = self._beyond(x, *self._implicit(x[[0, -1]])) @ mass * self.crossing_steps
         return x, weight, mass, np.where(self._is_closed(ends), 0, leak)
+
+    def _heavy_node(self, x: np.ndarray, weight: np.ndarray) -> int:
+        return int(np.searchsorted(x, self.centre))
 
     def _first_ends(self, level: int) -> np.ndarray:
         return np.clip(self.exact.span(10.0 ** -min(10 + 2 * level, 14)), *self.stretch)

@@ -67,6 +67,10 @@ class Expansion:
             where = "".join(f" at {name} = {k}" for name, k in (indices or {}).items())
             error.cause = f"in {quoted(text)}{where}, {error.cause}"
             raise
+        except ArithmeticError:  # SymPy cannot round a number that close to a whole one
+            raise InputError(
+                f"a number in {quoted(text)} cannot be worked out. Simplify it."
+            ) from None
         except RecursionError:
             size, height = 0, MAX_HEIGHT + 1
         if size > MAX_SIZE or height > MAX_HEIGHT:
