@@ -125,3 +125,9 @@ def test_a_jump_that_cannot_be_solved_gets_its_cause_and_remedy(tmp_path):
     model = {"state": ["x", "y"], "drift": drift, "diffusion": [1, 1]}
     out = run_stages(tmp_path, model=model, x0=[1, 1], h=0.125, paths=100)
     assert "divides by 'x^2 + y^2'" in summary(out)["warnings"][0]
+
+
+def test_paths_that_rest_on_a_jump_and_leave_it_have_not_collapsed(tmp_path):
+    model = {"state": ["x", "y"], "drift": ["y - sign(x)", "-y"], "diffusion": [0, 0.7]}
+    out = run_stages(tmp_path, model=model, x0=[0.5, 0.5], h=1 / 8, horizon=16, save_at=None)
+    assert table(out, "stationarity").finding.item() == "stationary"

@@ -7,6 +7,7 @@ from stheta.model.sde import SDE
 
 _SHRUNK = 1e-3  # of the widest that the law has been
 _SHRINKING = 1 / 3  # in the second half of the run
+_RETURNING = 0.005  # of the paths; a slow extinction, on a log scale, brings back fewer
 
 
 def collapse_points(sde: SDE, sample: np.ndarray) -> dict[int, float]:
@@ -20,7 +21,7 @@ def collapse_points(sde: SDE, sample: np.ndarray) -> dict[int, float]:
     if len(sample) < 16:
         return {}
     low, middle, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
-    width, point = high - low, middle[-1]
+    width, point = high - low, middle[-1].copy()
     at_rounding = width[-1] <= 1e-12 * np.maximum(width.max(axis=0), np.abs(point))
     shrinks = (width[-1] < _SHRUNK * width.max(axis=0)) & (
         (width[-1] < _SHRINKING * width[-2]) | at_rounding
@@ -36,4 +37,7 @@ def collapse_points(sde: SDE, sample: np.ndarray) -> dict[int, float]:
     noise = np.abs(sde.diffusion_at(sample[:64])).max(axis=-1)
     silence = 1e-6 * np.median(noise[:, -1], axis=0) + 1e-12 * noise.max(axis=(0, 1))
     shrinks &= np.abs(sde.diffusion_at(point)).max(axis=-1) <= silence
+    # Paths that rest on a jump in the drift leave it again; from an extinction none return.
+    distance = np.abs(sample[:, -2:] - middle[-1]) / np.ptp(sample, axis=(0, 1))
+    shrinks &= ((distance[:, 0] < 1e-15) & (distance[:, 1] > _SHRUNK)).mean(axis=0) < _RETURNING
     return {int(i): round(point[i], 9) + 0.0 for i in np.flatnonzero(shrinks)}
