@@ -35,10 +35,11 @@ lint: .venv/ready
 
 calibrate: .venv/ready
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.calibration_of_means
 
 bench: .venv/ready
 	$(INSTALL) --editable ".[bench]"
-	for name in kernel transport scaling pipeline large_models estimates; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in accuracy kernel transport scaling pipeline large_models estimates; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 publish: paper
 	$(BIN)/snakemake publish --cores 1 --forcerun publish --quiet all

@@ -67,6 +67,34 @@ def numba_theta(load: Workload, paths: int) -> Runner:
     return lambda: integrate(np.random.Generator(np.random.SFC64(1)))
 
 
+def numba_time_average(
+    load: Workload, observe: Callable[..., float], burn_in: float
+) -> Callable[[float, int, int], float]:
+    """The same loop on one block, at theta = 1/2. It takes h, the steps to average, and a seed."""
+    sweep, n = numba.njit(load.sweep, **FAST), load.sde.n
+    noise, observe = (numba.njit(part, inline="always", **FAST) for part in (load.noise, observe))
+    first_drift = load.drift(np, np.full((n, BLOCK), X0))
+
+    @numba.njit(**FAST)
+    def average(random: np.random.Generator, h: float, steps: int) -> float:
+        x, known = np.full((n, BLOCK), X0), X0 - h / 2 * first_drift
+        normals, work = np.empty((n, BLOCK)), np.zeros((3, n + 2, BLOCK))
+        total, root = 0.0, np.sqrt(h)
+        for step in range(-int(burn_in / h), steps):
+            for i in range(n):
+                for k in range(BLOCK):
+                    normals[i, k] = random.standard_normal()
+                for k in range(BLOCK):
+                    known[i, k] = 2 * x[i, k] - known[i, k] + noise(x[i, k]) * root * normals[i, k]
+            while sweep(x, known, h / 2, work):
+                pass
+            for k in range(BLOCK if step >= 0 else 0):
+                total += observe(x, k)
+        return total / (steps * BLOCK)
+
+    return lambda h, steps, seed: average(np.random.Generator(np.random.SFC64(seed)), h, steps)
+
+
 def _jax() -> Any:
     import jax
 

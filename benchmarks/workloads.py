@@ -23,7 +23,7 @@ class Workload(NamedTuple):
     sde: SDE
     mean: float | None  # of the first state under the method's stationary law, where it is known
     drift: Callable[..., Any]
-    correct: Callable[..., Any]
+    correct: Callable[..., Any] | None  # None where only Numba runs it
     noise: Callable[..., Any]
     sweep: Callable[..., int]
 
@@ -132,6 +132,34 @@ def _one_state_sweep(drift: Callable[..., Any], correct: Callable[..., Any]) -> 
         return unsettled
 
     return sweep
+
+
+def _lorenz(xp: Any, u: Any) -> Any:
+    x, y, z = u
+    return xp.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+
+
+def _lorenz_sweep(u: Any, known: Any, w: float, work: Any) -> int:
+    """x is eliminated first, which leaves two equations."""
+    unsettled, pivot = 0, 1 / (1 + 10 * w)
+    for k in range(BLOCK):
+        x, y, z = u[0, k], u[1, k], u[2, k]
+        r = (x - 10 * w * (y - x) - known[0, k]) * pivot
+        s = y - w * (x * (28 - z) - y) - known[1, k] + w * (28 - z) * r
+        t = z - w * (x * y - 8 / 3 * z) - known[2, k] + w * y * r
+        a, b = 1 + w - w * (28 - z) * 10 * w * pivot, w * x
+        c, d = -w * x - w * y * 10 * w * pivot, 1 + 8 / 3 * w
+        inverse = 1 / (a * d - b * c)
+        s, t = (d * s - b * t) * inverse, (a * t - c * s) * inverse
+        r += 10 * w * pivot * s
+        u[0, k], u[1, k], u[2, k] = x - r, y - s, z - t
+        unsettled += (abs(r) > SETTLED) | (abs(s) > SETTLED) | (abs(t) > SETTLED)
+    return unsettled
+
+
+def lorenz() -> Workload:
+    sde = SDE(["x", "y", "z"], ["10(y - x)", "x*(28 - z) - y", "x*y - 8z/3"], [1, 1, 1])
+    return Workload("Lorenz-63", sde, None, _lorenz, None, lambda x: 1.0, _lorenz_sweep)
 
 
 def hodgkin_huxley() -> SDE:

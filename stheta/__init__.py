@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from stheta.accuracy.mean import stationary_mean
     from stheta.api import open_results, run
     from stheta.ensemble.lazy import simulate
     from stheta.ensemble.store import open_ensemble
@@ -28,6 +29,7 @@ __all__ = [
     "open_results",
     "run",
     "simulate",
+    "stationary_mean",
     "wasserstein",
 ]
 
@@ -43,6 +45,7 @@ _HOMES = {
     "open_results": "api",
     "run": "api",
     "simulate": "ensemble.lazy",
+    "stationary_mean": "accuracy.mean",
     "wasserstein": "measures.transport",
 }
 

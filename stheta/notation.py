@@ -29,14 +29,17 @@ def step(h: float) -> str:
     return f"2^{exponent - 1}" if mantissa == 0.5 and h < 0.2 else f"{h:.6g}"
 
 
+def supported_digits(value: float, width: float) -> int:
+    """Enough to show two or three of an interval's width."""
+    if not (0 < width < math.inf and 0 < abs(value) < math.inf):
+        return 3
+    return min(12, max(3, math.ceil(math.log10(abs(value) / width + 1)) + 2))
+
+
 def interval(value: float, low: float, high: float) -> str:
-    """A value with its limits, to the digits that the limits support."""
-    width = high - low
-    digits = 3
-    if math.isnan(width):
+    if math.isnan(high - low):
         return f"{value:.3g} (too few paths for an interval)"
-    if math.isfinite(width) and width > 0 and value:
-        digits = min(10, max(3, math.ceil(math.log10(abs(value) / width + 1)) + 2))
+    digits = supported_digits(value, high - low)
     return f"{value:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
 
 
@@ -44,6 +47,13 @@ def size(count: float) -> str:
     """A number of bytes."""
     thousands = min(4, max(1, int(math.log10(count * 1.0005 + 1) // 3)))
     return f"{count / 1000**thousands:.3g} {' kMGT'[thousands]}B"
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("years", 31_557_600), ("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(1, seconds):.0f} s"
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,17 +1,22 @@
 """The evidence that a run holds against its own stationary means. Each doubt names a remedy."""
 
 from collections.abc import Iterator, Sequence
+from enum import Enum, auto
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from stheta import notation
 from stheta.ensemble.grid import Cell, described
 from stheta.measures import extrapolation, tails
+from stheta.measures.control import Control
 from stheta.measures.estimate import Estimate
 from stheta.measures.extrapolation import Extrapolated
 from stheta.measures.stationarity import UNSETTLED, Finding
+from stheta.model.numeric import evaluate
+from stheta.model.sde import SDE
 from stheta.model.structure import View, unconfined
 from stheta.study.settings import Study
 
@@ -19,6 +24,55 @@ from stheta.study.settings import Study
 # converges too slowly to trust.
 _LARGE_CHANGE = 0.25
 _SMALLER_STEPS = "add smaller steps"
+_LONGER_HORIZON = "lengthen the horizon"
+
+
+class Kind(Enum):
+    FAILED = auto()
+    UNSETTLED = auto()  # the horizon is too short
+    COARSE = auto()  # the steps are too large
+    CONTRADICTED = auto()  # one of those two
+    NO_MEAN = auto()
+    HEAVY = auto()
+    RARE = auto()
+
+
+class Doubt(NamedTuple):
+    cause: str
+    remedy: str
+    kind: Kind
+
+    def __str__(self) -> str:
+        return f"{self.cause}: {self.remedy}"
+
+
+UNDEFINED = Doubt(
+    "the formula has no finite value on some paths", "extend it to all states", Kind.NO_MEAN
+)
+FAILED_PATHS = Doubt(
+    "failed paths are left out, which biases the mean", "see failures.csv", Kind.FAILED
+)
+STILL_MOVING = Doubt("still moving at the horizon", "lengthen it", Kind.UNSETTLED)
+REMEMBERS = Doubt("the law has not forgotten x0", _LONGER_HORIZON, Kind.UNSETTLED)
+UNTESTED = Doubt(
+    "only the horizon is saved, so stationarity is untested", "save more times", Kind.UNSETTLED
+)
+HEAVY_TAILS = Doubt(
+    "the tails are too heavy for the interval to hold", "average a tamer formula", Kind.HEAVY
+)
+RARE_EVENTS = Doubt(
+    "nearly all paths give one value, which misses rare events", "use more paths", Kind.RARE
+)
+
+
+class Observable(NamedTuple):
+    name: str
+    sde: SDE
+    formula: sympy.Expr  # in its stable form
+    view: View
+
+    def values(self, states: np.ndarray) -> np.ndarray:
+        return evaluate([self.formula], self.sde.symbols, states)[..., 0]
 
 
 class Exact(NamedTuple):
@@ -53,54 +107,58 @@ class LateLaw(NamedTuple):
 
 
 class Average(NamedTuple):
-    name: str
+    observable: Observable
     series: Sequence[Series]  # those that it rests on
     burn_in: int
     exact: Exact
-    doubts: list[str]
-    extrapolated: Extrapolated | None = None
+    doubts: list[Doubt]
+    extrapolated: Extrapolated | None = None  # for h = 0, and so are the rest
+    means: Estimate | None = None  # for each step
+    moments: Estimate | None = None  # of the states, for each step
+    control: Control | None = None
+    gain: float = 1.0  # the plain margin over this one
+    fallback: str = ""  # why there is no control variate
 
 
 def about_cells(
     series: Sequence[Series], laws: Sequence[LateLaw], first: int, view: View
-) -> list[str]:
+) -> list[Doubt]:
     doubts, cell = [], series[0].cell
     if any(each.undefined[first:].any() for each in series):
-        doubts.append("the formula has no finite value on some paths: extend it to all states")
+        doubts.append(UNDEFINED)
     if any(each.failed for each in series):
-        doubts.append("failed paths are left out, which biases the mean: see failures.csv")
+        doubts.append(FAILED_PATHS)
     if collapse := next((law.detail for law in laws if law.finding == Finding.COLLAPSING), ""):
-        return [
-            *doubts,
-            f"the law collapses, as at extinction: {collapse}, so expect the value there",
-        ]
+        remedy = f"{collapse}, so expect the value there"
+        return [*doubts, Doubt("the law collapses, as at extinction", remedy, Kind.NO_MEAN)]
     is_moving = not all(each.has_settled for each in series)
     remembers = any(law.finding in UNSETTLED for law in laws)
     unwrapped = (i for i, period in zip(*view, strict=True) if period is None)
     if remembers and (loose := sorted(set(unwrapped) & set(unconfined(cell.sde)))):
-        name = cell.sde.state[loose[0]]
-        doubts.append(f"nothing confines {name}: average a formula that is periodic in it")
+        cause = f"nothing confines {cell.sde.state[loose[0]]}"
+        doubts.append(Doubt(cause, "average a formula that is periodic in it", Kind.NO_MEAN))
     elif is_moving:
-        doubts.append("still moving at the horizon: lengthen it")
+        doubts.append(STILL_MOVING)
     elif remembers:
-        doubts.append("the law has not forgotten x0: lengthen the horizon")
+        doubts.append(REMEMBERS)
     if len(series[0].undefined) == 2:
-        doubts.append("only the horizon is saved, so stationarity is untested: save more times")
+        doubts.append(UNTESTED)
     if np.fmin.reduce([each.tail_index for each in series]) < tails.HEAVY_BELOW:
-        doubts.append("the tails are too heavy for the interval to hold: average a tamer formula")
+        doubts.append(HEAVY_TAILS)
     if any(each.is_nearly_constant for each in series):
-        doubts.append("nearly all paths give one value, which misses rare events: use more paths")
+        doubts.append(RARE_EVENTS)
     return doubts
 
 
-def about_steps(steps: Sequence[float], means: Estimate, limit: Extrapolated) -> Iterator[str]:
+def about_steps(steps: Sequence[float], means: Estimate, limit: Extrapolated) -> Iterator[Doubt]:
     if extrapolation.too_coarse(steps, means):
-        yield "the steps are too coarse to extrapolate from: add smaller ones"
+        yield Doubt("the steps are too coarse to extrapolate from", "add smaller ones", Kind.COARSE)
     elif limit.order < extrapolation.LOW_ORDER and limit.bias > limit.estimate.margin() / 2:
-        yield f"the observed order in h is about {limit.order:.1f}, not 1: {_SMALLER_STEPS}"
+        cause = f"the observed order in h is about {limit.order:.1f}, not 1"
+        yield Doubt(cause, _SMALLER_STEPS, Kind.COARSE)
 
 
-def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterator[str]:
+def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterator[Doubt]:
     """A mean can look converged on a law that is not, as when damping shrinks an attractor."""
     owners = view.owners()
     (mean, variance), (fine_mean, fine_variance) = (
@@ -119,44 +177,49 @@ def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterato
             if change is shift:
                 what = f"the mean of {name} moves by {size[k]:.2g} standard deviations"
             undamped = ", or try theta = 0.5" if cell.theta != 0.5 else ""
-            yield f"{what} between the finest steps: {_SMALLER_STEPS}{undamped}"
+            yield Doubt(f"{what} between the finest steps", _SMALLER_STEPS + undamped, Kind.COARSE)
             return
 
 
-def against_exact(limit: Extrapolated, exact: Exact) -> Iterator[str]:
+def against_exact(limit: Extrapolated, exact: Exact) -> Iterator[Doubt]:
     if abs(limit.estimate.value - exact.value) - 3 * exact.error > 2 * limit.margin():
-        yield f"quadrature gives {exact.value:.6g}: the horizon is too short or h too coarse"
+        remedy = "the horizon is too short or h too coarse"
+        yield Doubt(f"quadrature gives {exact.value:.10g}", remedy, Kind.CONTRADICTED)
 
 
 def against_reference(
     steps: Sequence[float], means: Estimate, limit: Extrapolated, reference: Series, first: int
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """The reference has the same theta, so the polynomial in h should pass through its mean."""
     h, found = reference.cell.h, reference.average(first)
     if h < steps[-1] and not reference.failed:
         predicted = limit._replace(estimate=extrapolation.polynomial_at(h, steps[-3:], means[-3:]))
         if extrapolation.disagree(predicted, Extrapolated(found, 0, np.nan)):
             value = notation.interval(*found.interval())
-            yield f"the reference gives {value} at h = {notation.step(h)}: {_SMALLER_STEPS}"
+            cause = f"the reference gives {value} at h = {notation.step(h)}"
+            yield Doubt(cause, _SMALLER_STEPS, Kind.COARSE)
 
 
 def add_disagreements(study: Study, limits: list[Average]) -> None:
     """Every method and start should give one mean. Only a mean with no doubt of its own counts
     against another."""
     clean = [(study.place(each.series[-1].cell), each) for each in limits if not each.doubts]
-    remedies = {("scheme", "theta"): _SMALLER_STEPS, ("x0",): "lengthen the horizon"}
+    remedies = {
+        ("scheme", "theta"): (_SMALLER_STEPS, Kind.COARSE),
+        ("x0",): (_LONGER_HORIZON, Kind.UNSETTLED),
+    }
     for own, (axes, remedy) in product(limits, remedies.items()):
         here, others = study.place(own.series[-1].cell), {}
         for place, other in clean:
             differences = {key: value for key, value in place.items() if value != here[key]}
-            if other.name == own.name and set(differences) <= set(axes):
+            if other.observable.name == own.observable.name and set(differences) <= set(axes):
                 others[described(differences)] = other
-        own.doubts.extend(_first_dissent(own, others, remedy))
+        own.doubts.extend(Doubt(cause, *remedy) for cause in _first_dissent(own, others))
 
 
-def _first_dissent(own: Average, others: dict[str, Average], remedy: str) -> Iterator[str]:
+def _first_dissent(own: Average, others: dict[str, Average]) -> Iterator[str]:
     for place, other in others.items():
         assert own.extrapolated and other.extrapolated
         if extrapolation.disagree(own.extrapolated, other.extrapolated):
-            yield f"{place} gives {other.extrapolated.estimate.value:.5g}: {remedy}"
+            yield f"{place} gives {notation.interval(*other.extrapolated.interval())}"
             return

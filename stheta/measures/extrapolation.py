@@ -23,6 +23,10 @@ class Extrapolated(NamedTuple):
     def margin(self) -> float:
         return math.hypot(self.estimate.margin(), self.bias)
 
+    def interval(self) -> tuple[float, float, float]:
+        value = self.estimate.value
+        return value, value - self.margin(), value + self.margin()
+
 
 def polynomial_at(h: float, steps: Sequence[float], means: Estimate) -> Estimate:
     """The polynomial through the means, at another step."""

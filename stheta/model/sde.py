@@ -109,6 +109,11 @@ class SDE:
         """The entries ∂b_i/∂x_j that are not zero, by (i, j)."""
         return jacobian(list(map(stable, self.b)), self.symbols)
 
+    @cached_property
+    def noises_of(self) -> list[list[int]]:
+        """For each state, the noises that drive it."""
+        return [[j for j, entry in enumerate(row) if entry != 0] for row in self.g]
+
     def _values(self, expressions: Iterable[sympy.Expr], points: np.ndarray) -> np.ndarray:
         return evaluate([stable(each) for each in expressions], self.symbols, points)
 

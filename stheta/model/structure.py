@@ -51,12 +51,18 @@ def confined_view(sde: SDE) -> View:
 
 def view_for(sde: SDE, observable: sympy.Expr) -> View:
     """The states that can reach an observable. One that it is not periodic in is no angle."""
+    reached = by_distance(sde, observable)
+    return _view(sde, [observable, *_coefficients(sde, reached)]) if reached else declared_view(sde)
+
+
+def by_distance(sde: SDE, observable: sympy.Expr) -> list[int]:
+    """An observable's states, then those in their coefficients, and so on."""
+    reached: list[int] = []
     formulas = [observable]
-    reached: set[int] = set()
-    while new := set(_states_in(sde, formulas)) - reached:
-        formulas += _coefficients(sde, new)
-        reached |= new
-    return _view(sde, formulas) if reached else declared_view(sde)
+    while new := [i for i in _states_in(sde, formulas) if i not in reached]:
+        formulas = _coefficients(sde, new)
+        reached += new
+    return reached
 
 
 def unconfined(sde: SDE) -> list[int]:

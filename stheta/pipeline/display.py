@@ -11,11 +11,10 @@ from rich.text import Text
 from stheta import notation
 from stheta.ensemble.grid import described
 from stheta.files import read_json
-from stheta.notation import counted
+from stheta.notation import counted, duration
 from stheta.pipeline.effort import starting_seconds
 from stheta.pipeline.folder import Folder, Reason
 from stheta.pipeline.plan import STAGES, Job, plan
-from stheta.pipeline.progress import duration
 from stheta.report import wording
 from stheta.study.settings import Study
 

@@ -10,13 +10,13 @@ from pathlib import Path
 from rich.console import Console
 
 from stheta.errors import InputError, RunError
-from stheta.notation import counted, size
+from stheta.notation import counted, duration, size
 from stheta.pipeline import display
 from stheta.pipeline.engine import Engine, Options, command
 from stheta.pipeline.execute import ERROR_MARK
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import STAGES, Job, up_to
-from stheta.pipeline.progress import duration, follow
+from stheta.pipeline.progress import follow
 from stheta.pipeline.workflow import Survey, handover, require_no_errors
 from stheta.study.settings import Study
 

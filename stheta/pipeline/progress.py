@@ -6,16 +6,10 @@ from collections.abc import Sequence
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from stheta.notation import duration
 from stheta.pipeline.engine import Engine
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import Job
-
-
-def duration(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:,.0f} {unit}"
-    return f"{max(1, seconds):.0f} s"
 
 
 def follow(engine: Engine, work: Sequence[tuple[Folder, Job]], console: Console) -> int:

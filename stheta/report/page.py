@@ -33,7 +33,7 @@ def _tables(results: Results) -> Iterator[dict[str, Any]]:
         if title := results.titles[name]:
             title, frame = tables.abridged(title, frame)
             records = frame.head(_MAX_ROWS).to_dict("records")
-            rows = [[tables.rounded(*cell) for cell in record.items()] for record in records]
+            rows = [tables.rounded(record).values() for record in records]
             yield {
                 "name": name,
                 "title": title,

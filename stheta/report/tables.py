@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from stheta.ensemble.grid import KEYS
-from stheta.notation import exact
+from stheta.notation import exact, supported_digits
 
 Titles = dict[str, str | None]  # a table with no title is not written
 
@@ -66,15 +66,21 @@ def abridged(title: str, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     return f"{title}, at t = {last:g}", in_order(frame[frame.time == last])
 
 
-def rounded(column: str, value: Any) -> str:
-    """A cell for reading; the CSV has every digit."""
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float):
-        return format(value, ".8g" if column in (*_FIRST, "time", "h_min", "h_max") else ".5g")
-    return str(value)
+def rounded(row: Mapping[str, Any]) -> dict[str, str]:
+    """A row for reading; the CSV has every digit."""
+    digits = dict.fromkeys((*_FIRST, "time", "h_min", "h_max"), 8)
+    if "exact" in row:  # a stationary mean, whose interval may be very narrow
+        needed = max(5, supported_digits(row["value"], row["high"] - row["low"]))
+        digits |= dict.fromkeys(("value", "low", "high", "exact"), needed)
+
+    def cell(column: str, value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        if isinstance(value, bool):
+            return "yes" if value else "no"
+        return f"{value:.{digits.get(column, 5)}g}" if isinstance(value, float) else str(value)
+
+    return {column: cell(column, value) for column, value in row.items()}
 
 
 def as_csv(frame: pd.DataFrame) -> str:
@@ -97,8 +103,7 @@ def latex_text(text: str) -> str:
 
 
 def as_latex(title: str, frame: pd.DataFrame, study_name: str) -> str:
-    def cell(column: str, value: Any) -> str:
-        text = rounded(column, value)
+    def cell(column: str, value: Any, text: str) -> str:
         if isinstance(value, bool) or (isinstance(value, str) and column not in _POINTS):
             return latex_text(text)
         text = re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text).replace("inf", r"\infty")
@@ -119,7 +124,10 @@ def as_latex(title: str, frame: pd.DataFrame, study_name: str) -> str:
         r"\toprule",
         " & ".join(heads) + r" \\",
         r"\midrule\endhead" if is_long else r"\midrule",
-        *(" & ".join(cell(column, row[column]) for column in columns) + r" \\" for row in rows),
+        *(
+            " & ".join(cell(column, row[column], texts[column]) for column in columns) + r" \\"
+            for row, texts in zip(rows, map(rounded, rows), strict=True)
+        ),
         r"\bottomrule",
         f"\\end{{{environment}}}",
     ]

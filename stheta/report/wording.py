@@ -56,7 +56,8 @@ def average_sentence(average: dict[str, Any]) -> str:
         scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
     sentence = f"its stationary mean is {notation.interval(value, low, high)} {scope}."
     if math.isfinite(exact):
-        sentence += f" By quadrature it is {exact:.8g}."
+        digits = max(8, notation.supported_digits(value, high - low))
+        sentence += f" By quadrature it is {exact:.{digits}g}."
     if not math.isfinite(value):
         sentence = "the paths give no stationary mean."
         if math.isfinite(exact):

@@ -121,8 +121,7 @@ def _read(document: Document, name: str) -> Study:
     with at("h"):
         steps = sorted(_distinct(keys["h"], settings.read_step), reverse=True)
     with at("x0"):
-        starts = _read_starts(keys["x0"], sde.n)
-        sde.domain.require_inside(np.array(starts))
+        starts = read_starts(keys["x0"], sde)
     with at("horizon"):
         horizon = times.on_grid(values.positive(keys["horizon"]), steps)
     with at("save_at"):
@@ -138,7 +137,7 @@ def _read(document: Document, name: str) -> Study:
     with at("reference" if "reference" in keys else "h"):
         reference = _read_reference(keys.get("reference"), steps, horizon)
     with at("observables"):
-        observables = _read_observables(keys.get("observables"), sde)
+        observables = read_observables(keys.get("observables"), sde)
     with at("figures"):
         figures = _read_figures(keys.get("figures"), saved)
     grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
@@ -175,7 +174,13 @@ def _read_schemes(value: object) -> tuple[Scheme, ...]:
     return tuple(schemes()[name] for name in names)
 
 
-def _read_starts(value: object, n: int) -> list[Point]:
+def read_starts(value: object, sde: SDE) -> list[Point]:
+    starts = _read_points(value, sde.n)
+    sde.domain.require_inside(np.array(starts))
+    return starts
+
+
+def _read_points(value: object, n: int) -> list[Point]:
     items = values.as_list(value)
     if n > 1 and not any(map(values.is_list, items)):
         try:
@@ -211,7 +216,7 @@ def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[flo
     return step, theta
 
 
-def _read_observables(value: object, sde: SDE) -> dict[str, Formula]:
+def read_observables(value: object, sde: SDE) -> dict[str, Formula]:
     def read_name(name: str) -> str:
         if not name.strip() or len(name) > 100 or not name.isprintable():
             raise InputError("a name takes from 1 to 100 printable characters.")

@@ -1,0 +1,107 @@
+"""The time to a stationary mean of a given accuracy, on one core, by real errors over seeds.
+
+`stationary_mean` is asked for a tolerance. The peer, a blocked Numba loop that averages over every
+step, has only to reach a root mean square error of half of it, at the step that does so soonest.
+It is told the burn-in and that step, and is not charged for finding them.
+"""
+
+import math
+import statistics
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.common import print_table, timed, use_cores
+from stheta.notation import duration, step
+
+SEEDS = 12
+PEER_STEPS = 2**14  # after the burn-in, in each run that measures the peer
+RUN_BELOW = 2  # seconds; a longer time of the peer's is extrapolated
+
+
+class Task(NamedTuple):
+    name: str
+    load: Any
+    formula: str
+    observe: Any  # the same, for one path of a block
+    tolerance: float
+    truth: float | None
+    burn_in: float
+    steps: list[float]  # at which the peer is measured
+    order: int  # of its bias, below the finest of those that shows any
+
+
+def peer_at_its_best(task: Task, run: Any, truth: float) -> tuple[float, int, float]:
+    """The step, the number of steps after the burn-in, and the seconds."""
+    allowed, options, bias = (task.tolerance / 2) ** 2, [], math.inf
+    for h in (task.steps[0] / 2**k for k in range(40)):
+        bias /= 2**task.order
+        if h in task.steps:
+            trials = [timed(partial(run, h, PEER_STEPS, seed)) for seed in range(4 * SEEDS)]
+            seconds, means = np.transpose(trials)
+            pace = np.median(seconds) / (PEER_STEPS + task.burn_in / h)
+            variance = means.var(ddof=1) * PEER_STEPS * h  # for a unit of time
+            if abs(means.mean() - truth) > 4 * means.std() / len(means) ** 0.5:
+                bias = abs(means.mean() - truth)
+        if bias**2 < allowed:
+            steps = math.ceil(variance / (allowed - bias**2) / h)
+            options.append((h, steps, pace * (steps + task.burn_in / h)))
+    return min(options, key=lambda option: option[2])
+
+
+def rms(errors: list[float]) -> str:
+    return f"{math.sqrt(statistics.fmean(e * e for e in errors)):.1e}"
+
+
+def compare(task: Task) -> list[str]:
+    from benchmarks.peers import numba_time_average
+    from stheta import stationary_mean
+
+    run = numba_time_average(task.load, task.observe, task.burn_in)
+    truth = task.truth or run(task.steps[-1] / 4, 2**22, SEEDS * 4)
+    ask = partial(stationary_mean, task.load.sde, task.formula, 1, task.tolerance)
+    _ = ask(seed=SEEDS), run(task.steps[0], 1, 0)  # both compile
+    seconds, frames = zip(*(timed(partial(ask, seed=seed)) for seed in range(SEEDS)), strict=True)
+    if warnings := [frame.warning.item() for frame in frames if frame.warning.item()]:
+        raise SystemExit(f"{task.name}: {warnings[0]}")
+    own, error = statistics.median(seconds), rms([f.value.item() - truth for f in frames])
+    h, steps, needed = peer_at_its_best(task, run, truth)
+    peer = f"{duration(needed)}, extrapolated"
+    if needed < RUN_BELOW:
+        seconds, means = zip(*(timed(partial(run, h, steps, k)) for k in range(SEEDS)), strict=True)
+        needed = statistics.median(seconds)
+        peer = f"{needed:.2g} s, error {rms([mean - truth for mean in means])}"
+    ratio = f"**{needed / own:.2g}**"
+    return [task.name, f"{task.tolerance:g}", f"{own:.2g} s, error {error}", peer, step(h), ratio]
+
+
+def main() -> None:
+    use_cores(1)
+    from benchmarks.workloads import lorenz, workloads
+
+    first, second, *_ = workloads()
+    steps = [2.0**-k for k in range(2, 7)]
+    fine = [h / 8 for h in steps]
+    tasks = [
+        Task("Example 1: x", first, "x", lambda x, k: x[0, k], 1e-4, 0.368313537575, 4, steps, 1),
+        Task("Example 1: x", first, "x", lambda x, k: x[0, k], 1e-6, 0.368313537575, 4, steps, 1),
+        Task(
+            "Example 2: xy",
+            second,
+            "x*y",
+            lambda x, k: x[0, k] * x[1, k],
+            1e-7,
+            0.305543653,
+            8,
+            steps,
+            1,
+        ),
+        Task("Lorenz-63: z", lorenz(), "z", lambda x, k: x[2, k], 0.05, None, 30, fine, 2),
+    ]
+    heads = ["Mean", "Tolerance", "`stationary_mean`", "Blocked Numba", "Its best h", "Ratio"]
+    print_table(heads, list(map(compare, tasks)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""How often the narrowed stationary means cover known answers, and what they gain.
+
+Exits with an error if a share is under 92%, or the median gain under the least that is promised.
+"""
+
+import multiprocessing
+import os
+import statistics
+import sys
+from functools import cache
+from typing import Any, NamedTuple
+
+from benchmarks.common import print_table, use_cores
+
+SEEDS, REQUEST_SEEDS, LEAST_COVERAGE = 300, 200, 0.92
+
+
+class Case(NamedTuple):
+    model: dict[str, Any]
+    formula: str
+    truth: float
+    least_gain: float = 1
+    horizon: float = 12
+    tolerance: float | None = None  # at which `stationary_mean` is calibrated too
+
+
+def scalar(drift: str, diffusion: str, **domain: Any) -> dict[str, Any]:
+    return {"state": "x", "drift": drift, "diffusion": diffusion, "domain": domain}
+
+
+PAIR = {
+    "state": ["x", "y"],
+    "drift": ["1 - 2x + y/2 - x^3", "1 + x/2 - 2y - y^3"],
+    "diffusion": ["0.3x^2", "0.3y^2"],
+}
+WALL = scalar("-x - 1/2", "1", x={"reflect": [0, "inf"]})
+ANGLE = scalar("1/2 - sin(x)", "1", x={"periodic": ["-pi", "pi"]})
+# By quadrature of the stationary density; for Example 2, by a spectral Fokker-Planck solver.
+CASES = {
+    "Example 1: x": Case(scalar("1 - 2x - 5x^3", "x^2"), "x", 0.368313537575, 50, tolerance=1e-6),
+    "Example 2: xy": Case(PAIR, "x*y", 0.305543653, 500),
+    "quartic: abs(x)": Case(scalar("-x - x^3", "1"), "abs(x)", 0.441145643731, 3, tolerance=1e-3),
+    "t₅ tails: cos x": Case(
+        scalar("-2x", "sqrt(1 + x^2)"), "cos(x)", 0.858385362733, tolerance=3e-3
+    ),
+    "t₉ tails: cos x": Case(scalar("-2x", "sqrt((1 + x^2)/2)"), "cos(x)", 0.931961250968),
+    "double well: x²": Case(scalar("x - x^3", "1"), "x^2", 0.893464969574, horizon=24),
+    "wall: x": Case(WALL, "x", 0.416352820649, tolerance=3e-4),
+    "angle: cos x": Case(ANGLE, "cos(x)", 0.526238843371, horizon=24),
+}
+
+
+@cache
+def _study(name: str) -> Any:
+    from stheta.study.reading import from_keys
+
+    case = CASES[name]
+    grid = {"theta": 0.75, "h": [1 / 16, 1 / 32, 1 / 64], "x0": 0.5, "reference": "none"}
+    keys = {"model": case.model, "horizon": case.horizon, "paths": 1024, **grid}
+    return from_keys({**keys, "observables": {"f": case.formula}}, name)
+
+
+def in_a_study(name: str, seed: int) -> tuple[bool, bool, float]:
+    """Whether the interval covers, whether there is a warning, and the gain."""
+    from dataclasses import replace
+
+    import numpy as np
+
+    from stheta.analyses.analysis import Source
+    from stheta.analyses.averages import averages
+    from stheta.ensemble.schema import compute_chunk
+
+    study = replace(_study(name), seed=seed)
+    chunk = cache(lambda cell: compute_chunk(study.ensemble(cell), 0))
+    with np.errstate(all="ignore"):
+        mean = averages(study, Source(lambda cell, key: iter([chunk(cell)[key]])))[-1]
+    _, low, high = mean.extrapolated.interval()
+    return low <= CASES[name].truth <= high, bool(mean.doubts), mean.gain
+
+
+def on_request(name: str, seed: int) -> tuple[bool, bool]:
+    import dask
+
+    from stheta import stationary_mean
+
+    case = CASES[name]
+    with dask.config.set(scheduler="synchronous"):
+        found = stationary_mean(_study(name).sde, case.formula, 0.5, case.tolerance, seed=seed)
+    _, low, high, warning = found.iloc[0]
+    return low <= case.truth <= high, bool(warning)
+
+
+def main() -> None:
+    use_cores(os.cpu_count() or 1)
+    rows, faults = [], []
+    with multiprocessing.Pool() as pool:
+        for name, case in CASES.items():
+            tries = pool.starmap(in_a_study, [(name, seed) for seed in range(SEEDS)])
+            covered, warned, gains = zip(*tries, strict=True)
+            shares, gain = [statistics.fmean(covered)], statistics.median(gains)
+            if case.tolerance:
+                tries = pool.starmap(on_request, [(name, seed) for seed in range(REQUEST_SEEDS)])
+                shares.append(statistics.fmean(each for each, _ in tries))
+                warned += tuple(each for _, each in tries)
+            asked = f"{shares[1]:.1%} at {case.tolerance:g}" if case.tolerance else ""
+            rows.append((name, f"{shares[0]:.1%}", f"{gain:,.1f}", asked, str(sum(warned))))
+            faults += [name] * (min(shares) < LEAST_COVERAGE or gain < case.least_gain)
+    heads = [f"Covered, of {SEEDS}", "Median gain", f"`stationary_mean`, of {REQUEST_SEEDS}"]
+    print_table(["Mean", *heads, "Warnings"], rows)
+    if faults:
+        sys.exit(f"Not calibrated: {', '.join(faults)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Stationary means to a requested accuracy, with every setting found by trial."""

@@ -1,0 +1,119 @@
+import dask
+import numpy as np
+import pandas as pd
+import pytest
+
+from stheta import SDE, InputError, stationary_mean
+from stheta.accuracy import refinement, rounds
+from stheta.accuracy.plan import Clock
+from tests.helpers import BROWNIAN, EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, run_stages, table
+from tests.test_doubts import LORENZ
+from tests.test_observables import assert_covers
+
+AMPLE = 3600  # seconds, so that no result depends on the machine
+CIR = {"state": "x", "drift": "1.5(0.04 - x)", "diffusion": "0.8sqrt(x)"}
+
+
+@pytest.mark.parametrize(
+    ("sde", "formula", "x0", "tolerance", "truth"),
+    [
+        (EXAMPLE_2, "x1*x2", [[5, 5], [-5, 0]], 1e-7, 0.305543653),
+        (EXAMPLE_1, "x", 1000, 1e-6, MEAN_1),
+        (SDE("x", "-1e6x^3", 1e3), "x^4", 0, 1e-3, 0.5),
+        (SDE("x", "-1e-3(x - 5)", 0.03), "x > 5", 0, 2e-3, 0.5),
+        (SDE("x", "-sign(x)", 1), "abs(x)", 3, 3e-3, 0.5),
+        (SDE("x", 0, 1, domain={"x": {"reflect": [0, 1]}}), "x^2", 0, 1e-4, 1 / 3),
+        (SDE("x", "0.5 - sin(x)", 1), "cos(x)", 0, 1e-5, 0.5262388),
+        (SDE(["x", "v"], ["v", "-x^3 - v"], [0, 1]), "x^4", [0, 0], 1e-3, 0.5),
+        (OU, "x > 2.7", 0, 1e-4, 6.71663e-5),
+        pytest.param(SDE(**LORENZ), "z", [1, 1, 1], 0.05, 23.7, marks=pytest.mark.slow),
+    ],
+)
+def test_it_meets_the_tolerance_with_nothing_chosen_by_hand(sde, formula, x0, tolerance, truth):
+    found = stationary_mean(sde, {"f": formula}, x0, tolerance, AMPLE)
+    assert found.warning.item() == ""
+    assert (found.high - found.value).item() <= tolerance
+    assert abs(found.value.item() - truth) < tolerance * 1.5
+    if sde.n < 3:  # Lorenz's mean is known to three digits only
+        assert_covers(found.assign(high=found.high + 1e-9 + 1e-7 * (truth == 0.5262388)), truth)
+
+
+def test_a_seed_gives_one_answer_and_its_settings_make_a_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = (SDE("x", "-x - x^3", 1), {"size": "x^2", "mean": "x"}, [3, -3], 1e-4)
+    found = stationary_mean(*arguments, AMPLE)
+    with dask.config.set(scheduler="synchronous"):
+        pd.testing.assert_frame_equal(
+            stationary_mean(*arguments, 2 * AMPLE), found, check_exact=True
+        )
+    assert (stationary_mean(*arguments, AMPLE, seed=1).value != found.value).all()
+    assert not list(tmp_path.iterdir())
+    keys = {**found.attrs["settings"], "paths": 1000, "reference": "none"}
+    out = run_stages(tmp_path, model=arguments[0].to_dict(), observables={"size": "x^2"}, **keys)
+    assert_covers(table(out, "observables").query("h == 0"), found.value["size"])
+
+
+def run_out_of_time_at(monkeypatch, most):
+    """A clock that counts a round's work, so that no test depends on the machine."""
+    run_round = refinement.run_round
+    monkeypatch.setattr(Clock, "allows", lambda _, work, share=1: work < most)
+    monkeypatch.setattr(
+        refinement,
+        "run_round",
+        lambda plan, *rest: run_round(plan, *rest) if plan.work < most else None,
+    )
+
+
+def test_a_round_that_is_cut_short_gives_the_paths_it_has(monkeypatch):
+    in_order = rounds._in_order
+    monkeypatch.setattr(
+        rounds, "_in_order", lambda task, count, clock: in_order(task, min(count, 12), clock)
+    )
+    found = stationary_mean(OU, {"f": "abs(x)"}, 0, 1e-8, AMPLE)
+    assert "time ran out" in found.warning.item()
+    assert_covers(found, 1 / np.sqrt(np.pi))
+
+
+def test_when_time_runs_out_the_interval_is_wider_and_the_cost_is_told(monkeypatch):
+    run_out_of_time_at(monkeypatch, 1e8)
+    found = stationary_mean(OU, {"f": "abs(x)"}, 0, 1e-8, AMPLE)
+    assert "time ran out" in found.warning.item()
+    assert "would take about" in found.warning.item()
+    assert_covers(found, 1 / np.sqrt(np.pi))
+    assert 1e-6 < (found.high - found.low).item() < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("sde", "formula", "x0", "reason"),
+    [
+        (BROWNIAN, "x^2", 0, "nothing confines x"),
+        (SDE("x", "x", 1), "x^2", 0, "grow without bound"),
+        (SDE("x", "x - x^3", 0.1), "x", [1, -1], "the starts disagree: x0 = 1 gives 0.99"),
+        (SDE("x", "x*(0.1 - x)", "x"), "x", 1, "collapses"),
+        (SDE("x", "-2x/(1 + x^2)", "sqrt(2)"), "x^2", 0, "no mean|no single stationary law"),
+        (OU, "log(x)", 1, "no finite value"),
+        (SDE(**CIR), "x", 0.04, r"domain: \{x: \{within: \[0, inf\]"),
+    ],
+)
+def test_it_says_when_there_is_no_mean(monkeypatch, sde, formula, x0, reason):
+    run_out_of_time_at(monkeypatch, 1e8)
+    found = stationary_mean(sde, {"f": formula}, x0, 1e-2, AMPLE)
+    assert found.warning.str.contains(reason).item(), found.warning.item()
+    assert found[["value", "low", "high"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sde": "x"}, "sde: "),
+        ({"observables": {}}, "observables: there are none"),
+        ({"observables": {"f": "y"}}, r"observables\.f: "),
+        ({"x0": [[1, 2]]}, "x0"),
+        ({"tolerance": 0}, "tolerance: "),
+        ({"seconds": -1}, "seconds: "),
+        ({"seed": 0.5}, "seed: "),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    with pytest.raises(InputError, match=message):
+        stationary_mean(**{"sde": OU, "observables": "x", "x0": 0, "tolerance": 1, **changes})
