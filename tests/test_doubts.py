@@ -83,7 +83,7 @@ def test_an_angle_that_winds_has_stationary_means(tmp_path):
     settings = {"x0": [0, 3], "horizon": 40, "observables": {"c": "cos(x)", "x": "x"}}
     rows = limits(tmp_path, model=scalar("0.5 - sin(x)", 1), **settings)
     periodic = rows[rows.name == "c"]
-    assert (abs(periodic.value - 0.526239) < periodic.high - periodic.low).all()
+    assert (abs(periodic.value - 0.526238843371) < periodic.high - periodic.low).all()
     assert not periodic.warning.any()
     assert rows[rows.name == "x"].warning.str.contains("nothing confines x").all()
     [advice] = summary(tmp_path)["warnings"]

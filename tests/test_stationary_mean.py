@@ -23,7 +23,7 @@ CIR = {"state": "x", "drift": "1.5(0.04 - x)", "diffusion": "0.8sqrt(x)"}
         (SDE("x", "-1e-3(x - 5)", 0.03), "x > 5", 0, 2e-3, 0.5),
         (SDE("x", "-sign(x)", 1), "abs(x)", 3, 3e-3, 0.5),
         (SDE("x", 0, 1, domain={"x": {"reflect": [0, 1]}}), "x^2", 0, 1e-4, 1 / 3),
-        (SDE("x", "0.5 - sin(x)", 1), "cos(x)", 0, 1e-5, 0.5262388),
+        (SDE("x", "0.5 - sin(x)", 1), "cos(x)", 0, 1e-5, 0.526238843371),
         (SDE(["x", "v"], ["v", "-x^3 - v"], [0, 1]), "x^4", [0, 0], 1e-3, 0.5),
         (OU, "x > 2.7", 0, 1e-4, 6.71663e-5),
         pytest.param(SDE(**LORENZ), "z", [1, 1, 1], 0.05, 23.7, marks=pytest.mark.slow),
@@ -35,7 +35,7 @@ def test_it_meets_the_tolerance_with_nothing_chosen_by_hand(sde, formula, x0, to
     assert (found.high - found.value).item() <= tolerance
     assert abs(found.value.item() - truth) < tolerance * 1.5
     if sde.n < 3:  # Lorenz's mean is known to three digits only
-        assert_covers(found.assign(high=found.high + 1e-9 + 1e-7 * (truth == 0.5262388)), truth)
+        assert_covers(found.assign(high=found.high + 1e-9), truth)
 
 
 def test_a_seed_gives_one_answer_and_its_settings_make_a_study(tmp_path, monkeypatch):

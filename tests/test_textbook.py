@@ -39,7 +39,7 @@ def test_no_bundled_model_takes_over_15_lines(name):
     ("name", "answers", "width"),
     [
         ("cir", {"mean": 0.04, "second_moment": 0.0101333}, 0.002),
-        ("reflected", {"mean": 0.416353}, 0.01),
+        ("reflected", {"mean": 0.416352820649}, 0.01),
         ("kuramoto", {"order": kuramoto_order()}, 0.005),
         ("muller-brown", {"x": -0.3896, "y": 0.9923}, 0.03),
         ("lorenz-96", {"balance": 0.5}, 0.2),
@@ -75,7 +75,7 @@ MODELS = {
     "pendulum": (
         "{state: φ, drift: 0.5 - sin(φ), diffusion: 1, domain: {φ: {periodic: [-pi, pi]}}}",
         {"x0": 0},
-        ("cos(φ)", 0.526239, 0.02),
+        ("cos(φ)", 0.526238843371, 0.02),
     ),
     "tail": ("{state: x, drift: -x, diffusion: 1}", {"x0": 0}, ("x > 1", 0.0786496, 0.01)),
     "double well": (

@@ -109,7 +109,7 @@ def _window_means(
         for step, ensemble in enumerate(line):
             paths = compute_chunk(ensemble, index * len(lines) + start)
             states = np.ascontiguousarray(paths["state"][:, skipped + 1 :])
-            failed += np.count_nonzero(paths["status"])
+            failed += int(np.count_nonzero(paths["status"]))
             for k, (observable, control) in enumerate(terms):
                 values = observable.values(states) - (control.at(states) if control else 0)
                 result[:, k, start, step] = values.reshape(chunk, kept, -1).mean(axis=2)

@@ -79,7 +79,7 @@ def monomials(count: int, most: int) -> list[Monomial]:
 
 
 @cache
-def _recipe(monomial: Monomial) -> list[tuple[float, Monomial, Monomial]]:
+def _recipe(monomial: Monomial) -> list[tuple[int, Monomial, Monomial]]:
     """Itô's formula, as terms: a factor, the coordinates differentiated in, and what is left."""
     powers, terms = Counter(monomial), []
     for taken in (*((j,) for j in powers), *combinations_with_replacement(powers, 2)):
@@ -103,7 +103,8 @@ def apply_generator(
 
     def covariance(i: int, k: int) -> np.ndarray | None:
         shared = [j for j in sde.noises_of[i] if (k, j) in coefficient]
-        return sum(coefficient[i, j] * coefficient[k, j] for j in shared) if shared else None
+        products = [coefficient[i, j] * coefficient[k, j] for j in shared]
+        return np.sum(products, axis=0) if shared else None
 
     def rate(taken: Monomial) -> np.ndarray | None:
         """The drift of one coordinate, or the covariation of two; None where that is 0."""
