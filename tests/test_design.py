@@ -105,6 +105,7 @@ CHANGES = {
     "chunk": [25],
     "figures": [{"times": 2}, {"compare_at": 1}],
     "scheme": ["theta"],
+    "law": ["none"],
 }
 
 

@@ -7,7 +7,6 @@ from stheta import SDE, LawError, invariant_law, wasserstein
 from stheta.laws.invariant import exact_law, scheme_law
 from tests.helpers import (
     EXAMPLE_1,
-    EXAMPLE_2,
     MEAN_1,
     OU,
     ROOT,
@@ -152,4 +151,4 @@ def test_the_mean_of_a_jump_is_as_exact_as_it_claims():
 def test_a_start_chooses_among_laws():
     assert (invariant_law(SDE("x", "x - x^3", "x/2"), x0=-1).x < 0).all()
     with pytest.raises(ValueError, match="one state"):
-        invariant_law(EXAMPLE_2)
+        invariant_law(SDE("x[1..3]", {"x[i]": "-x[i]"}, {"x[i]": 1}))

@@ -46,8 +46,11 @@ def test_example_1_bracket_holds_the_true_value():
     assert (coarse.value.dual > coarse.value.law / 2).all()
 
 
-def test_example_2_has_its_bracket():
-    cells = estimators(SECOND)
+def test_example_2_has_its_true_value_inside_its_bracket():
+    cells, rates = estimators(SECOND), table(SECOND, "rates").query("estimator == 'law'")
+    assert len(cells.value.law.dropna()) == 108
+    assert cells.value.law.between(cells.low.dual, cells.value.coupling).all()
+    np.testing.assert_allclose(rates.slope, 1, atol=0.03)
     assert (cells.high.dual < cells.low.coupling).all()
     assert (cells.query("p >= 0.5 and h >= 1 / 32").low.dual > 0).all()
 

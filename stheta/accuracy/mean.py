@@ -76,8 +76,9 @@ def _request(sde: SDE, observables: Any, x0: Any, seed: Any) -> Study:
         starts = read_starts(x0, sde)
     with at("seed"):
         seed = read_seed(seed)
+    has_laws = sde.n == 1  # that of two states would take longer than most answers
     grid = {"scheme": (theta.SCHEME,), "theta": (), "h": (), "x0": tuple(starts)}
-    return Study("", "", sde, grid, (), 0, seed, 0, (), None, 1, formulas, (), 0)
+    return Study("", "", sde, grid, (), 0, seed, 0, (), None, 1, formulas, (), 0, has_laws)
 
 
 def _narrowest(starts: list[Average]) -> Average:

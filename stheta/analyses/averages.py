@@ -1,7 +1,7 @@
 """Stationary means of the user's formulas, in each cell and for the equation itself."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import product
@@ -14,13 +14,15 @@ from stheta.analyses.analysis import Source
 from stheta.analyses.controlled import narrowed
 from stheta.analyses.doubts import Average, Exact, LateLaw, Observable, Series
 from stheta.analyses.settling import survey
-from stheta.ensemble.grid import Cell
+from stheta.ensemble.grid import Cell, Point
 from stheta.errors import LawError
 from stheta.laws.invariant import exact_law
+from stheta.laws.plane.stationary import exact_plane_law
 from stheta.laws.scalar import as_function
 from stheta.measures import extrapolation, tails
 from stheta.measures.estimate import Estimate, Means
 from stheta.measures.stationarity import Finding, burn_in_index
+from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
 from stheta.model.structure import View, view_for
@@ -35,7 +37,7 @@ def averages(study: Study, source: Source) -> list[Average]:
     laws = _late_laws(study, {each.view for each in observables}, source)
     found: list[Average] = []
     for cells in study.by_reference():
-        exact = _exact_means(study.sde, cells[0].x0[0], tuple(observables))
+        exact = _exact_means(study.sde, cells[0].x0, tuple(observables)) if study.has_laws else {}
         for line in study.along("h", among=cells):
             read = line + [
                 each for each in study.references if replace(each, h=line[0].h) == line[0]
@@ -60,22 +62,28 @@ def _late_laws(study: Study, views: set[View], source: Source) -> dict[tuple[Vie
 
 
 @lru_cache(maxsize=16)  # pilots ask again and again
-def _exact_means(sde: SDE, x0: float, observables: tuple[Observable, ...]) -> dict[str, Exact]:
-    """For one state, by quadrature, where it converges: a check that no sampling can give."""
-    if sde.n > 1:
+def _exact_means(sde: SDE, x0: Point, observables: tuple[Observable, ...]) -> dict[str, Exact]:
+    """By quadrature, where it converges: a check that no sampling can give."""
+    if sde.n > 2:
         return {}
     try:
-        law = exact_law(sde, x0)
+        law = exact_law(sde, x0[0]) if sde.n == 1 else exact_plane_law(sde, x0).law
     except LawError:
         return {}
     means = {}
     for name, _, formula, _ in observables:
-        mean, error = law.mean(as_function(sde, formula))
-        size, _ = law.mean(as_function(sde, sympy.Abs(formula, evaluate=False)))
+        mean, error = law.mean(_as_function(sde, formula))
+        size, _ = law.mean(_as_function(sde, sympy.Abs(formula, evaluate=False)))
         if 0 < size < math.inf and error <= 1e-2 * size:  # else the mean may not exist
             decimals = -math.ceil(math.log10(error + 1e-13 * size))
             means[name] = Exact(round(mean, decimals) + 0.0, error + 10.0**-decimals)
     return means
+
+
+def _as_function(sde: SDE, formula: sympy.Expr) -> Callable[[np.ndarray], np.ndarray]:
+    if sde.n == 1:
+        return as_function(sde, formula)
+    return lambda points: evaluate([formula], sde.symbols, points)[..., 0]
 
 
 def _series(

@@ -1,6 +1,6 @@
 """For one state: the true W_p between the stationary laws, without sampling."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cache
 
 import numpy as np
@@ -18,7 +18,7 @@ from stheta.study.settings import Study
 DISTANCES = distances.DISTANCES._replace(columns="p estimator value low high resolved")
 RATES = distances.RATES._replace(columns=f"p estimator {fits.RATE_COLUMNS} law_saturation")
 REFUSALS = Table("law_refusals", "Cells for which the true W_p is not given", "reason")
-DENSITIES = Table("exact_densities", None, "x density")
+DENSITIES = Table("exact_densities", None, "component x density")
 
 
 def reduce(study: Study, _: Source) -> Iterator[Rows]:
@@ -42,18 +42,21 @@ def reduce(study: Study, _: Source) -> Iterator[Rows]:
         x = np.interp(
             np.linspace(0, 100, 400), range(101), np.interp(levels, exact.below, exact.mesh)
         )
-        yield DENSITIES.rows(study.place(cells[0]), x, exact.density(x))
+        yield DENSITIES.rows(study.place(cells[0]), study.sde.state[0], x, exact.density(x))
         for line in study.along("h", among=cells):
             found = {c: measure(exact, Method(c.sde, c.scheme, c.theta, c.h)) for c in line}
-            for cell, each in found.items():
-                if isinstance(each, LawError):
-                    yield REFUSALS.rows(study.place(cell), str(each))
-            if usable := {c: each for c, each in found.items() if isinstance(each, Distances)}:
-                yield from _line(study, usable, exact.width())
+            yield from rows_of_line(study, found, exact.width())
 
 
-def _line(study: Study, found: dict[Cell, Distances], width: float) -> Iterator[Rows]:
-    """The cells differ in h alone."""
+def rows_of_line(
+    study: Study, outcomes: Mapping[Cell, Distances | LawError], width: float
+) -> Iterator[Rows]:
+    """The cells differ in h alone. `width` is the exact law's interquartile range."""
+    for cell, each in outcomes.items():
+        if isinstance(each, LawError):
+            yield REFUSALS.rows(study.place(cell), str(each))
+    if not (found := {c: each for c, each in outcomes.items() if isinstance(each, Distances)}):
+        return
     steps, place = np.array([cell.h for cell in found]), study.place(next(iter(found)), without="h")
     values, errors = np.transpose(list(found.values()), (1, 2, 0))
     for p, value, error in zip(study.powers, values, errors, strict=True):
@@ -72,7 +75,7 @@ ANALYSIS = Analysis(
     [RATES, DISTANCES, REFUSALS, DENSITIES],
     ("powers",),
     reads=lambda study: [],
-    applies=lambda study: study.sde.n == 1,
+    applies=lambda study: study.sde.n == 1 and study.has_laws,
     seconds_per_cell=0.1,
     rank=25,
 )

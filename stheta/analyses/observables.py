@@ -38,7 +38,7 @@ def _row(study: Study, average: Average) -> Rows:
 ANALYSIS = Analysis(
     reduce,
     [MEANS],
-    ("observables", *REFERENCE),
+    ("observables", "has_laws", *REFERENCE),
     reads=cells_and_references,
     applies=lambda study: bool(study.observables),
     seconds_per_cell=0.05,

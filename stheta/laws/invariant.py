@@ -1,19 +1,22 @@
-"""Stationary laws in one dimension, and the exact distance between them."""
+"""`invariant_law`; and for one state, the exact distance between two stationary laws."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stheta.ensemble.settings import read_step, read_theta
+from stheta.ensemble.grid import Point
+from stheta.ensemble.settings import read_point, read_step, read_theta
 from stheta.errors import InputError, LawError, at
 from stheta.laws.circle import CircleLaw
 from stheta.laws.exact import MeshLaw, find_exact_law
 from stheta.laws.folded import FoldedLaw
 from stheta.laws.numerical import GridLaw, SchemeLaw
+from stheta.laws.plane.refinement import AIM
+from stheta.laws.plane.stationary import exact_plane_law, scheme_plane_law
 from stheta.laws.scalar import Scalar
-from stheta.model import values
 from stheta.model.domain import Rule
 from stheta.model.sde import SDE, require_sde
 from stheta.schemes.step import Method
@@ -22,6 +25,7 @@ from stheta.schemes.theta import SCHEME
 if TYPE_CHECKING:
     import xarray as xr
 
+_NODES = 256  # a side, for two states: enough to plot, and to sum a formula with a jump
 _AIM = 3e-4  # relative change between two grids at which refining stops
 _WORST = 0.05  # the change beyond which no number is given
 _NEGLIGIBLE = 1e-9  # a distance, relative to the law's width, that the grid cannot tell from 0
@@ -33,41 +37,67 @@ class Distances(NamedTuple):
 
 
 def invariant_law(
-    sde: SDE, theta: float | None = None, h: float | None = None, *, x0: float | None = None
+    sde: SDE, theta: float | None = None, h: float | None = None, *, x0: Any = None
 ) -> "xr.Dataset":
-    """The stationary law of a scalar equation or, given `theta` and `h`, of its theta method.
+    """The stationary law of an equation with one or two states or, given `h`, of its method.
 
-    Returns `density` and `mass` on nodes `x`. `(law.mass * f(law.x)).sum()` is the mean of f,
-    unless the last 1e-12 of the mass matters to it, as for a moment that barely exists. For the
-    method, the attribute `error` estimates the error of its W_1/2 distance from the exact law.
+    Returns `density` and `mass` on nodes. With one state they are `x`, and
+    `(law.mass * f(law.x)).sum()` is the mean of f, unless the last 1e-12 of the mass matters to it,
+    as for a moment that barely exists. For the method, the attribute `error` then estimates the
+    error of its W_1/2 distance from the exact law.
+
+    With two, each state is a coordinate under its own name, and `error` estimates the sum of the
+    masses' errors. It includes the rounding of negative masses up to 0.
+
     `x0` chooses among several stationary laws. Raises `LawError`, a `ValueError`, where there is no
     such law or it cannot be computed reliably.
     """
-    import xarray as xr
-
-    if require_sde(sde).n != 1:
-        raise InputError(f"stationary laws need one state, and this equation has {sde.n}.")
+    if require_sde(sde).n > 2:
+        raise InputError(f"stationary laws need one state or two, and this equation has {sde.n}.")
+    method = None
     if h is not None:
         if theta is None:
             raise InputError("the method's law needs theta as well as h. Give both.")
         with at("h"):
             h = read_step(h)
         with at("theta"):
-            theta = read_theta(theta)
+            method = Method(sde, SCHEME, read_theta(theta), h)
     with at("x0"):
-        x0 = None if x0 is None else values.real(x0)
-        sde.domain.require_inside(np.array([np.nan if x0 is None else x0]))
+        start = None if x0 is None else read_point(x0, sde.n)
+        sde.domain.require_inside(np.array(start or [np.nan] * sde.n))
     with _explained():
-        exact = exact_law(sde, x0)
-        if h is None or theta is None:
-            x, weight = exact.quadrature()
-            mass, attributes = exact.density(x) * weight, {}
-        else:
-            method = Method(sde, SCHEME, theta, h)
-            (x, weight, mass, leak), distances = scheme_law(exact, method, [0.5])
-            attributes = {"theta": theta, "h": h, "leak": leak, "error": distances.error[0]}
+        law = (_on_the_line if sde.n == 1 else _in_the_plane)(sde, method, start)
+    if method:
+        law.attrs |= {"theta": method.theta, "h": method.h}
+    return law
+
+
+def _on_the_line(sde: SDE, method: Method | None, x0: Point | None) -> "xr.Dataset":
+    import xarray as xr
+
+    exact = exact_law(sde, x0[0] if x0 else None)
+    if method is None:
+        x, weight = exact.quadrature()
+        mass, attributes = exact.density(x) * weight, {}
+    else:
+        (x, weight, mass, leak), distances = scheme_law(exact, method, [0.5])
+        attributes = {"leak": leak, "error": distances.error[0]}
     variables = {"density": ("x", mass / weight), "mass": ("x", mass / mass.sum())}
     return xr.Dataset(variables, {"x": x}, attributes)
+
+
+def _in_the_plane(sde: SDE, method: Method | None, x0: Point | None) -> "xr.Dataset":
+    import xarray as xr
+
+    for name in {"mass", "density"}.intersection(sde.state):
+        raise InputError(f"the result has a variable '{name}' of its own. Rename that state.")
+    exact = exact_plane_law(sde, x0)
+    law = (scheme_plane_law(exact, method, AIM) if method else exact.law).finer(_NODES)
+    rounded = replace(law, mass=law.mass.clip(0) / law.mass.clip(0).sum())
+    attributes = {"error": law.error + np.abs(rounded.mass - law.mass).sum(), "leak": law.leak}
+    variables = {"density": (sde.state, rounded.density), "mass": (sde.state, rounded.mass)}
+    nodes = {name: axis.x for name, axis in zip(sde.state, law.axes, strict=True)}
+    return xr.Dataset(variables, nodes, attributes)
 
 
 @contextmanager

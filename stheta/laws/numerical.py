@@ -5,19 +5,17 @@ is the fixed point of that kernel under the trapezoid rule, on nodes spaced smoo
 the kernel's width, which converges faster than any power of the spacing.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from scipy.special import ndtr
 
 from stheta.errors import LawError
 from stheta.laws.exact import MeshLaw
+from stheta.laws.gaussian import GaussianStep
 from stheta.laws.scalar import SCAN, bisected, integrals
-from stheta.model.stable import stable
 from stheta.schemes.step import Method
 
 MAX_LEAK = 1e-7  # of the mass, in the time that the noise takes to cross the law's bulk
@@ -40,6 +38,7 @@ class GridLaw(NamedTuple):
 class SchemeLaw:
     def __init__(self, exact: MeshLaw, method: Method) -> None:
         self.exact, self.method, self.h = exact, method, method.h
+        self.step = GaussianStep(method)
         low, high = exact.span(0.25)
         self.centre, self.scale = (low + high) / 2, high - low
         low, high = exact.span(1e-14)
@@ -124,18 +123,13 @@ class SchemeLaw:
         wider = np.clip(np.where(jumps_out, wider, within), *self.stretch)
         return np.where((leak > aim) & ((wider - ends) * [-1, 1] > 0), wider, ends)
 
-    def _values(self, formulas: Sequence[sympy.Expr], x: np.ndarray) -> np.ndarray:
-        return np.moveaxis(self.method.values(list(map(stable, formulas)), x[..., None]), -1, 0)
-
     def _variance(self, x: np.ndarray) -> np.ndarray:
-        return np.sum(self._values(self.method.step.diffusion[0], x) ** 2, axis=0)
+        return self._gaussian(x)[1] ** 2 / self.h
 
     def _gaussian(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of G(X') given X = x."""
-        start, drift = self._values([*self.method.step.start, *self.method.step.explicit], x)
-        return start + self.method.constants[1] * drift, np.sqrt(
-            self.h * self._variance(x)
-        ) + 1e-300
+        mean, noise = self.step.given(x[..., None])
+        return mean[..., 0], np.sqrt((noise[..., 0, :] ** 2).sum(axis=-1)) + 1e-300
 
     def _beyond(self, x: np.ndarray, low: float, high: float) -> np.ndarray:
         """For each node, the chances that G(X') is below `low` and above `high`."""
@@ -143,11 +137,10 @@ class SchemeLaw:
         return ndtr(np.array([low - mean, mean - high]) / spread)
 
     def _implicit(self, x: np.ndarray) -> np.ndarray:
-        return self.method.implicit_map(x[..., None])[..., 0]
+        return self.step.implicit_map(x[..., None])[..., 0]
 
     def _implicit_slope(self, x: np.ndarray) -> np.ndarray:
-        slope = self.method.step.jacobian.get((0, 0), sympy.S.Zero)
-        return 1 - self.method.constants[0] * self.method.values([slope], x[..., None])[..., 0]
+        return self.step.slope(x[..., None])[..., 0, 0]
 
     def _stretch(self) -> tuple[float, float]:
         """How far from the centre the coefficients are defined and G rises without a jump."""

@@ -76,4 +76,7 @@ def of_stage(study: Study, rule: str) -> Effort:
 def of_analysis(study: Study, analysis: Analysis) -> Effort:
     size = study.paths * study.ensemble(study.cells[0]).path_bytes
     seconds = analysis.seconds_per_cell + analysis.passes * size / _BYTES_PER_SECOND
-    return of_stage(study, "reduce")._replace(seconds=0.3 + len(study.cells) * seconds)
+    seconds, megabytes = 0.3 + len(study.cells) * seconds, of_stage(study, "reduce").megabytes
+    if study.sde.n == 2 and study.has_laws and analysis.name in ("plane_laws", "observables"):
+        return Effort(seconds + 2, megabytes + 600)  # the exact law, and the most for its matrix
+    return Effort(seconds, megabytes)

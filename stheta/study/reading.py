@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -29,9 +30,20 @@ MAX_PATH_STEPS = 10**16
 MAX_DISK_BYTES = 10**14
 
 _REQUIRED = ("model", "theta", "h", "x0", "horizon", "paths")
-_OPTIONAL = ("seed", "save_at", "p", "reference", "observables", "chunk", "figures", "scheme")
+_OPTIONAL = (
+    "seed",
+    "save_at",
+    "p",
+    "reference",
+    "observables",
+    "chunk",
+    "figures",
+    "scheme",
+    "law",
+)
 _MODEL_REQUIRED = ("state", "drift", "diffusion")
 _MODEL_OPTIONAL = ("parameters", "calculus", "constants", "let", "edges", "domain")
+_ON, _OFF = ("yes", "on", "true"), ("none", "no", "off", "false")
 _OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
 
 
@@ -140,9 +152,12 @@ def _read(document: Document, name: str) -> Study:
         observables = read_observables(keys.get("observables"), sde)
     with at("figures"):
         figures = _read_figures(keys.get("figures"), saved)
+    with at("law"):
+        has_laws = values.choice(keys.get("law", "auto"), ("auto", *_ON, *_OFF)) not in _OFF
     grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
     sampling = (saved, paths, seed, chunk, tuple(powers))
     study = Study(name, document.text, sde, grid, *sampling, *reference, observables, *figures)
+    study = replace(study, has_laws=has_laws)
     _limit_size(study)
     return study
 
@@ -164,6 +179,7 @@ def description(study: Study) -> dict[str, Any]:
         "observables": {name: formula.text for name, formula in study.observables.items()},
         "chunk": study.chunk,
         "figures": {"times": list(study.density_times), "compare_at": study.compare_at},
+        **({} if study.has_laws else {"law": "none"}),
     }
 
 
@@ -195,7 +211,7 @@ def _read_points(value: object, n: int) -> list[Point]:
 
 
 def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[float | None, float]:
-    switched_off = isinstance(value, str) and value.lower() in ("none", "no", "off", "false")
+    switched_off = isinstance(value, str) and value.lower() in _OFF
     if switched_off or (value is None and len(steps) < 3):
         return None, 1.0
     keys = _keys({"h": value} if isinstance(value, str) else value, (), ("h", "theta"))

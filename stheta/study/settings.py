@@ -35,6 +35,7 @@ class Study:
     observables: dict[str, Formula]
     density_times: tuple[float, ...]
     compare_at: float
+    has_laws: bool = True  # whether the stationary laws are computed, where they can be
 
     @property
     def horizon(self) -> float:

@@ -61,6 +61,7 @@ for analysis in RUNS.analyses():
             "{root}logs/reduce/{job}.{key}.log",
         wildcard_constraints:
             job=analysis,
+        priority: 2  # one that needs no paths may be long, and should not come last
         group:
             RUNS.group
         resources:

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from stheta.ensemble.grid import described
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
+from stheta.report.figures.true_laws import CONTOURS, draw_contours
 from stheta.report.results import Results
 
 _SPREAD_OUT = 25  # histograms that span this many widths of the narrowest get a panel each
@@ -44,10 +45,10 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
                 centres = (edges[1:] + edges[:-1]) / 2
                 panel.plot(centres, histogram["density"], label=label, **style.line(index))
             panel.set(xlabel=style.state(names[i]), ylabel="density")
-    for panel in axes:
+    for panel, i in zip(axes, shown * len(axes), strict=False):
         panel.xaxis.set_major_locator(MaxNLocator(5))
         if "exact_densities" in results.tables:
-            exact = results.rows("exact_densities", x0=results.starts[0])
+            exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
             _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
         panel.set_ylim(bottom=0)
     style.legend(figure)
@@ -157,12 +158,13 @@ def scatter(results: Results) -> Drawing | None:
     figure, [[axes]] = style.panels(1, 1, 2.7)
     alpha = float(np.clip(3000 / len(points), 0.25, 1))
     axes.scatter(*points[inside].T, s=2, color=style.BLUE, alpha=alpha, lw=0)
+    has_contours = draw_contours(results, axes, "black")
     x_name, y_name = map(style.state, picture["components"])
     axes.set(xlabel=x_name, ylabel=y_name, xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     axes.locator_params(nbins=5)
     caption = (
         f"The states of {len(points):,} paths at t = {results.study.horizon:g}, at "
-        f"{described(picture)}."
+        f"{described(picture)}.{f' {CONTOURS}' if has_contours else ''}"
     )
     return Drawing(
         figure,

@@ -1,0 +1,1 @@
+"""Stationary laws of two states, by spectral collocation."""

@@ -1,0 +1,215 @@
+"""Where a law of two states lies: the box that paths cannot leave, and a sample from inside it.
+
+In the plane every attractor is or surrounds a zero of the drift. So paths from all the zeros find
+each well, however high the barriers between them.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+import sympy
+from scipy.special import ndtr
+
+from stheta.errors import LawError
+from stheta.laws.plane.chart import Barriers
+from stheta.model.derivative import jacobian
+from stheta.model.domain import Rule
+from stheta.model.nodes import parts_of
+from stheta.model.numeric import evaluate
+from stheta.model.sde import SDE
+from stheta.model.stable import stable
+from stheta.model.zeros import real_zeros
+from stheta.schemes import theta
+from stheta.schemes.step import Method
+from stheta.solver.constants import LEFT_DOMAIN
+
+Box = tuple[Barriers, Barriers]
+
+_PATHS, _TIMES = 2048, 8  # 16,000 states resolve quantiles out to three standard deviations
+_MOST_STEPS = 2**15  # in a stage; all the stages then take about a second
+_MOST_STAGES = 40
+_LARGEST_STEP = 1e4  # beyond it the noise is slow to make
+_OFFSETS = np.geomspace(1.3e-3, 1.1e3, 13)
+
+
+def _scattered(low: float, high: float) -> np.ndarray:
+    """Points of every size inside an interval."""
+    if low == high:
+        return np.array([low])
+    if np.isinf([low, high]).all():
+        return np.append(-_OFFSETS, _OFFSETS)
+    return Barriers(low, high).bounded(np.log(_OFFSETS))
+
+
+def _candidates(sde: SDE, i: int) -> list[float]:
+    """Values of a state at which its noise may vanish, or its drift turn back."""
+    x, found = sde.symbols[i], {0.0, *sde.domain.box[:, i]}
+    for part in parts_of([*sde.g[i], sde.b[i]] if not sde.noises_of[i] else sde.g[i]):
+        if part.is_Add and part.free_symbols == {x} and part.is_polynomial(x):
+            found |= set(map(float, real_zeros(part, x, [], 4)))
+    return [] if i in sde.domain.periods else sorted(filter(np.isfinite, found))
+
+
+def _near(sde: SDE, i: int, end: float, inwards: int, others: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Two distances from an end, one tiny; and at each, the drift inwards and the variance."""
+    gaps = np.array([[max(1e-14 * abs(end), 1e-40)], [1e-2 * (abs(end) or 1)]])
+    points = np.stack(np.broadcast_arrays(end + inwards * gaps, others), axis=-1)
+    points = points[..., ::-1] if i else points
+    variances = (sde.diffusion_at(points)[..., i, :] ** 2).sum(axis=-1)
+    return gaps, inwards * sde.drift_at(points)[..., i], variances
+
+
+def require_out_of_reach(sde: SDE, box: Box, typical: np.ndarray) -> None:
+    """Noise like √x takes paths to a barrier unless Feller's condition holds."""
+    for i, (side, inwards) in product((0, 1), enumerate((1, -1))):
+        if np.isfinite(end := box[i][side]):
+            gaps, pushes, variances = _near(sde, i, end, inwards, typical[[1 - i]])
+            slope, slope_inside = variances / gaps
+            if slope > 1e-3 * slope_inside and 2 * pushes[0] < slope:
+                raise LawError(f"paths reach {sde.state[i]} = {end:g}, and mass piles up there")
+
+
+def _holds(sde: SDE, i: int, end: float, inwards: int, others: np.ndarray) -> bool:
+    """Whether paths stay on this side of `end`, wherever the other state is."""
+    gaps, (push, push_inside), (variance, variance_inside) = _near(sde, i, end, inwards, others)
+    is_silent = (variance <= 1e-10 * variance_inside) & (push >= -1e-8 * np.abs(push_inside))
+    is_repelled = 2 * push * gaps[0] >= variance
+    is_defined = np.isfinite(push + variance)
+    return bool(is_defined.any() and (is_silent | is_repelled)[is_defined].all())
+
+
+def invariant_box(sde: SDE, point: np.ndarray) -> Box:
+    """The smallest box around a point that paths cannot leave by the equation's own dynamics."""
+    ahead = {
+        (i, inwards): [c for c in _candidates(sde, i)[::-inwards] if inwards * (point[i] - c) >= 0]
+        for i, inwards in product((0, 1), (1, -1))
+    }
+
+    def barriers(i: int) -> Barriers:
+        return Barriers(*(next(iter(ahead[i, k]), -k * np.inf) for k in (1, -1)))
+
+    def fails(i: int, inwards: int) -> bool:
+        others = _scattered(*np.clip(barriers(1 - i), *sde.domain.box[:, 1 - i]))
+        return not _holds(sde, i, ahead[i, inwards][0], inwards, others)
+
+    while failed := [side for side, ends in ahead.items() if ends and fails(*side)]:
+        for side in failed:
+            ahead[side].pop(0)
+    for i in (i for i in (0, 1) if barriers(i).low == barriers(i).high):
+        raise LawError(
+            f"paths never leave the line {sde.state[i]} = {point[i]:g}: it has no density"
+        )
+    return barriers(0), barriers(1)
+
+
+def _limits(sde: SDE, box: Box) -> np.ndarray:
+    return np.clip(np.transpose(box), *sde.domain.box)
+
+
+def _slopes(sde: SDE, rows: list[sympy.Expr], points: np.ndarray) -> np.ndarray:
+    """Shaped (point, row, state), and 0 where undefined."""
+    entries, result = jacobian(rows, sde.symbols), np.zeros((len(points), len(rows), 2))
+    if entries:
+        result[:, *np.transpose([*entries])] = evaluate([*entries.values()], sde.symbols, points)
+    return np.nan_to_num(result, posinf=0, neginf=0)
+
+
+def _starts(sde: SDE, box: Box) -> np.ndarray:
+    """The zeros of the drift inside the box, by Newton's method from points of every size."""
+    low, high = _limits(sde, box)
+    points = np.array(list(product(*map(_scattered, low, high))))
+    fallback, drift = points[np.abs(np.abs(points) - 1).sum(axis=1).argmin()], [*map(stable, sde.b)]
+    for _ in range(60):
+        (a, b), (c, d) = np.moveaxis(_slopes(sde, drift, points), 0, -1)
+        u, v = sde.drift_at(points).T
+        change = np.transpose([d * u - b * v, a * v - c * u] / (a * d - b * c))
+        points = points - change
+    is_zero = (np.abs(change) <= 1e-8 * (1 + np.abs(points))).all(axis=1)
+    for i in sde.domain.periods:
+        points[:, i] = sde.domain.bounds[i].inside(points[:, i])
+    points = points[is_zero & ((points > low + 1e-7) & (points < high - 1e-7)).all(axis=1)]
+    points = points[np.unique(points.round(6) + 0.0, axis=0, return_index=True)[1]]
+    return points[np.argsort(np.abs(points).sum(axis=1))[:32]] if len(points) else fallback[None]
+
+
+def _rate(sde: SDE, box: Box, points: np.ndarray) -> float:
+    """The inverse of the shortest time in which drift or noise changes much, for most points."""
+    turning = np.abs(np.linalg.eigvals(_slopes(sde, [*map(stable, sde.b)], points))).max(axis=1)
+    noises = [stable(g) for row in sde.g for g in row]
+    rates = turning + (_slopes(sde, noises, points) ** 2).sum(axis=(1, 2))
+    # Next to a barrier, noise like √x changes without bound, and matters to few paths.
+    share = 0.9 if np.isinf(box).all() else 0.5
+    variance = np.nanmedian((sde.diffusion_at(points) ** 2).sum(axis=-1), axis=0)
+    spread = points.var(axis=0)
+    crossing = (variance / spread)[spread > 1e-24 * (points**2).mean(axis=0)]
+    return float(max(np.quantile(rates, share), *crossing, 0))
+
+
+def _stages(sde: SDE, box: Box) -> Iterator[tuple[np.ndarray, int]]:
+    """Samples shaped (path, time, state) from ever longer runs, and their numbers of steps."""
+    from stheta.solver.kernel import integrate  # Numba is slow to import
+
+    points, (low, high) = np.resize(_starts(sde, box), (_PATHS, 2)), np.transpose(box)
+    h, steps, setbacks = 1e-6, 4 * _TIMES, 0
+    for stage in range(_MOST_STAGES):
+        fitting = min(0.1 / (_rate(sde, box, points) + 1e-300) / 4**setbacks, _LARGEST_STEP)
+        steps = min(2 * steps, _MOST_STEPS) if fitting < 2 * h else steps
+        h = min(fitting, 16 * h)
+        saved = tuple(range(0, steps + 1, steps // _TIMES))
+        paths = integrate(Method(sde, theta.SCHEME, 0.5, h), points, saved, range(_PATHS), stage)
+        # A step can overshoot a barrier, which the equation cannot. Such paths are replaced.
+        strays = ((paths.state <= low) | (paths.state >= high)).any(axis=(1, 2))
+        strays |= paths.status == LEFT_DOMAIN
+        if (paths.status[~strays] != 0).any() or strays.mean() > 0.9:
+            if (setbacks := setbacks + 1) > 2:
+                fate = "reach the boundary" if strays.mean() > 0.9 else "run away, or fail"
+                raise LawError(f"paths of a guiding simulation {fate}")
+            steps //= 2 if steps > 4 * _TIMES else 1
+            continue
+        points = np.resize(paths.state[~strays, -1], points.shape)
+        yield paths.state[~strays], steps
+
+
+@lru_cache(maxsize=4)
+def sample_in(sde: SDE, box: Box) -> np.ndarray:
+    """States, shaped (point, state), whose law is roughly stationary in each well."""
+    free = [i for i in (0, 1) if i not in sde.domain.periods]
+    before, trouble = np.full((5, 2), np.nan), ["the law does not settle"]
+    for states, steps in _stages(sde, box):
+        y = np.stack([box[i].unbounded(states[..., i]) for i in (0, 1)], axis=-1)
+        now = np.array(np.quantile(y[:, 1:], ndtr(np.arange(-2, 3)), axis=(0, 1)))
+        trouble = [
+            f"{sde.state[i]} {fate}" for i in free if (fate := _fate(before[:, i], now[:, i]))
+        ]
+        # Under free diffusion the quantiles move by 0.15 of their range from stage to stage.
+        is_still = (np.abs(now - before) < 0.08 * (now[-1] - now[0]))[:, free].all()
+        ranks = y[:, [0, -1]].argsort(axis=0).argsort(axis=0)
+        forgets = max(np.corrcoef(ranks[..., i].T)[0, 1] for i in (0, 1)) < 0.2
+        # Wells need not have found their weights: the grid does that.
+        if not trouble and ((is_still and forgets and steps >= 256) or steps == _MOST_STEPS):
+            return states[:, 1:].reshape(-1, 2)
+        if steps == _MOST_STEPS:
+            break
+        before = now
+    trouble = trouble or ["the law does not settle"]
+    raise LawError(f"in a guiding simulation {trouble[0]}, so there may be no stationary density")
+
+
+def _fate(before: np.ndarray, now: np.ndarray) -> str:
+    """What the quantiles of two stages say against a stationary density, if anything."""
+    width, (low, *_, high) = now[-1] - now[0], now - before
+    if width <= 1e-9 * np.abs(now).max():
+        return "ends at a single value"
+    if high - low > 0.15 * width:
+        return "keeps spreading"
+    return "keeps drifting" if low * high > 0 and min(abs(low), abs(high)) > 0.2 * width else ""
+
+
+def walls_of(sde: SDE, box: Box, i: int) -> np.ndarray:
+    """For each end of a state's domain, whether it mirrors paths that reach it."""
+    bound = sde.domain.bounds.get(i)
+    if not (bound and bound.rule == Rule.REFLECT and sde.noises_of[i]):
+        return np.zeros(2, dtype=bool)
+    return np.array([bound.low > box[i].low, bound.high < box[i].high])
