@@ -29,22 +29,28 @@ class Results:
 
     def ensemble(self, **place: Any) -> "xr.Dataset":
         """The paths of one cell, as in `ensemble(theta=1, h=0.125, x0=5)`. An axis with a single
-        value may be left out."""
-        from stheta.ensemble.grid import path_of
+        value may be left out, and a swept parameter goes by its name."""
+        from stheta.ensemble.grid import PARAMETER, path_of
+        from stheta.ensemble.settings import read_point
         from stheta.ensemble.store import open_ensemble
+        from stheta.notation import point
         from stheta.study.reading import from_keys
 
-        settings = self.summary["settings"]
-        grid = from_keys(settings, "").grid
-        for key in place.keys() - grid.keys():
-            raise InputError(f"{key!r} is no axis of the grid. {did_you_mean(key, grid)}")
-        if values.is_list(start := place.get("x0")):
-            place["x0"] = [start]
-        cells = from_keys({**settings, **place}, "").cells
-        if len(cells) > 1:
-            open_axes = [name for name in grid if len({getattr(c, name) for c in cells}) > 1]
+        study = from_keys(self.summary["settings"], "")
+        places = {cell: {"scheme": cell.scheme.name, **study.place(cell)} for cell in study.cells}
+        axes = list(places[study.cells[0]])
+        readers: dict[str, Any] = {"scheme": str, "x0": lambda x: point(read_point(x, study.sde.n))}
+        for key, given in place.items():
+            if (axis := key if key in axes else PARAMETER + key) not in axes:
+                raise InputError(f"{key!r} is no axis of the grid. {did_you_mean(key, axes)}")
+            with at(key):
+                wanted = readers.get(axis, values.real)(given)
+                places = {c: own for c, own in places.items() if own[axis] in (None, wanted)}
+                if not places:
+                    raise InputError("no cell has this value. See the study's grid.")
+        if open_axes := [a for a in axes if len({own[a] for own in places.values()}) > 1]:
             raise InputError(f"several cells fit. Give one value of {' and '.join(open_axes)}.")
-        return open_ensemble(self.path / "ensembles" / f"{path_of(cells[0])}.zarr")
+        return open_ensemble(self.path / "ensembles" / f"{path_of(next(iter(places)))}.zarr")
 
     def __repr__(self) -> str:
         from stheta.report.wording import findings

@@ -82,9 +82,11 @@ def check(
 
     from stheta.pipeline import display
     from stheta.pipeline.stages import strict_json
+    from stheta.verdicts import sweep
     from stheta.verdicts.summary import theory_of
 
-    theory = theory_of(study, stheta.check_assumptions(study.sde, seconds=seconds))
+    checks = ((part, stheta.check_assumptions(part.sde, seconds=seconds)) for part in study.each())
+    theory = sweep.joined(study, [theory_of(*each) for each in checks])
     if as_json:
         print(strict_json({"study": study.name, **theory, "work": display.work_of(study)}), end="")
     else:

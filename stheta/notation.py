@@ -3,6 +3,15 @@
 import math
 from collections.abc import Sequence
 
+_LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho"
+GREEK = dict(
+    zip(
+        f"{_LETTERS} sigma tau upsilon phi chi psi omega".split(),
+        "αβγδεζηθικλμνξοπρστυφχψω",
+        strict=True,
+    )
+)
+
 
 def exact(value: float) -> str:
     """The shortest text that reads back as this float, with no trailing '.0'."""

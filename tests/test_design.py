@@ -104,7 +104,8 @@ CHANGES = {
     "observables": [{"mean": "2x"}],
     "chunk": [25],
     "figures": [{"times": 2}, {"compare_at": 1}],
-    "scheme": ["theta"],
+    "scheme": [["theta", "tamed"], {"name": "mine", "explicit": "-x"}],
+    "sweep": [{}],
     "law": ["none"],
 }
 

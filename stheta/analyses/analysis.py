@@ -59,7 +59,7 @@ class Analysis:
 
     def sees(self, study: Study) -> Study:
         sampling = ("times", "paths") if self.reads(study) else ()
-        return study.only(("sde", "grid", *sampling, *self.settings))
+        return study.only(("sde", "grid", "parameters", *sampling, *self.settings))
 
     @np.errstate(all="ignore")  # failed paths are NaN by design, and are counted
     def run(self, study: Study, source: Source) -> dict[Table, dict[str, list[Any]]]:
@@ -77,7 +77,7 @@ def cells_and_references(study: Study) -> list[Cell]:
     return study.cells + study.references
 
 
-REFERENCE = ("reference_step", "reference_theta")
+REFERENCE = ("reference_step", "reference_theta", "reference_scheme")
 
 
 @cache

@@ -1,4 +1,4 @@
-"""What the figures of the laws show: histograms, a scatter, and Kolmogorov-Smirnov tests."""
+"""What the figures of the laws show: densities, a scatter, and Kolmogorov-Smirnov tests."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise
@@ -8,11 +8,16 @@ import numpy as np
 
 from stheta.analyses.analysis import Analysis, Rows, Source, Table
 from stheta.ensemble.grid import Cell
-from stheta.measures.density import bulk, histogram, kolmogorov_smirnov
-from stheta.measures.estimate import alive, head
+from stheta.measures.density import bulk, histogram, kolmogorov_smirnov, smooth_density
+from stheta.measures.estimate import Means, alive, head
+from stheta.measures.stationarity import burn_in_index
 from stheta.study.settings import Study
 
-PICTURE = Table("picture", None, "components over_time by_start pairs scatter")
+PICTURE = Table(
+    "picture",
+    None,
+    "components over_time by_start pairs scatter stationary pooled_from has_settled",
+)
 TESTS = Table(
     "ks",
     "Kolmogorov-Smirnov tests between consecutive saved times",
@@ -20,6 +25,7 @@ TESTS = Table(
 )
 _MAX_PATHS = 65536
 _MAX_NUMBERS = 4_000_000  # held at once for the tests, which look at every saved time
+_MAX_POOLED = 32  # saved times; more would be too alike to add much
 _MAX_SCATTER = 10_000
 _MAX_COMPONENTS = 6
 _MAX_STARTS = 6
@@ -52,15 +58,24 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
         by_start.append(
             {**study.place(cell), "marginals": _marginals(own[k * share :, shown], box)}
         )
+    burn_in, has_settled = _burn_in(study, cells[0], shown, source)
+    late = np.unique(np.linspace(len(study.times) - 1, burn_in, _MAX_POOLED).round().astype(int))
+    chunks = (chunk[..., shown] for chunk in source.states(cells[0]))
+    pooled = head(chunks, _MAX_NUMBERS // (len(late) * len(shown)), late)
+    stationary = [smooth_density(pooled[..., i], box[:, i]) for i in range(len(shown))]
+    flat = pooled.reshape(-1, len(shown))
     pairs = list(combinations(range(len(shown)), 2)) if n > 2 else []
     joints = [
-        {"components": pair, "joint": histogram(final[:, pair], box[:, pair])} for pair in pairs
+        {"components": pair, "joint": histogram(flat[:, pair], box[:, pair])} for pair in pairs
     ]
     points, scatter = alive(final)[:_MAX_SCATTER], None
     if n == 2 and len(points):
         scatter = {"points": points, "range": [bulk(column) for column in points.T]}
     place = study.place(cells[0])
-    yield PICTURE.rows(place, [names[i] for i in shown], over_time, by_start, joints, scatter)
+    settled = (stationary, study.times[burn_in], has_settled)
+    yield PICTURE.rows(
+        place, [names[i] for i in shown], over_time, by_start, joints, scatter, *settled
+    )
     paths = min(_MAX_PATHS // 4, max(2, _MAX_NUMBERS // len(study.times)))
     first = head((chunk[..., 0] for chunk in source.states(cells[0])), paths)
     half = len(first) // 2
@@ -71,8 +86,21 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
             yield TESTS.rows(place, names[0], *times, name, *test, len(a))
 
 
+def _burn_in(study: Study, cell: Cell, shown: np.ndarray, source: Source) -> tuple[int, bool]:
+    """From where the means and the mean squares stand still; the horizon if they never do."""
+    chunks = (chunk[..., shown] for chunk in source.states(cell))
+    sample = head(chunks, max(2, _MAX_NUMBERS // (len(study.times) * len(shown))))
+    means = Means(len(sample))
+    means.add(np.concatenate([sample, sample**2], axis=-1))
+    series, times = means.estimate(), np.array(study.times)
+    found = [burn_in_index(series[:, k], times) for k in range(2 * len(shown))]
+    if all(has_settled for _, has_settled in found):
+        return max(index for index, _ in found), True
+    return len(times) - 1, False
+
+
 def _marginals(sample: np.ndarray, box: np.ndarray) -> list[dict[str, Any] | None]:
-    return [histogram(sample[:, [i]], box[:, [i]]) for i in range(sample.shape[1])]
+    return [smooth_density(sample[:, [i]], box[:, i]) for i in range(sample.shape[1])]
 
 
 _SETTINGS = ("density_times", "compare_at")

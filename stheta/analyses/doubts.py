@@ -18,6 +18,7 @@ from stheta.measures.stationarity import UNSETTLED, Finding
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.structure import View, unconfined
+from stheta.schemes import consistency
 from stheta.study.settings import Study
 
 # A relaxation rate a changes a variance this much from h to h/2 at ah = 2/3, where the series in h
@@ -52,6 +53,7 @@ UNDEFINED = Doubt(
 FAILED_PATHS = Doubt(
     "failed paths are left out, which biases the mean", "see failures.csv", Kind.FAILED
 )
+INCONSISTENT = Doubt("the scheme does not tend to the equation", "check its formulas", Kind.NO_MEAN)
 STILL_MOVING = Doubt("still moving at the horizon", "lengthen it", Kind.UNSETTLED)
 REMEMBERS = Doubt("the law has not forgotten x0", _LONGER_HORIZON, Kind.UNSETTLED)
 UNTESTED = Doubt(
@@ -124,6 +126,8 @@ def about_cells(
     series: Sequence[Series], laws: Sequence[LateLaw], first: int, view: View
 ) -> list[Doubt]:
     doubts, cell = [], series[0].cell
+    if consistency.flaw(cell):
+        doubts.append(INCONSISTENT)
     if any(each.undefined[first:].any() for each in series):
         doubts.append(UNDEFINED)
     if any(each.failed for each in series):
@@ -176,7 +180,7 @@ def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterato
             what = f"the variance of {name} changes by a factor of {np.exp(size[k]):.2g}"
             if change is shift:
                 what = f"the mean of {name} moves by {size[k]:.2g} standard deviations"
-            undamped = ", or try theta = 0.5" if cell.theta != 0.5 else ""
+            undamped = ", or try theta = 0.5" if cell.theta not in (None, 0.5) else ""
             yield Doubt(f"{what} between the finest steps", _SMALLER_STEPS + undamped, Kind.COARSE)
             return
 

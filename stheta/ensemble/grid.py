@@ -10,6 +10,8 @@ from stheta.schemes import theta
 from stheta.schemes.step import Method
 
 Point = tuple[float, ...]
+PARAMETER = "param_"  # how the column of a swept parameter begins
+Parameters = tuple[tuple[str, float], ...]  # such columns, with their values
 Place = dict[str, Any]  # the columns that name a row of a table
 
 
@@ -18,6 +20,7 @@ class Cell(Method):
     """It has a field for each axis, which is None where the axis does not apply."""
 
     x0: Point
+    parameters: Parameters = ()  # the swept values that its equation has
 
 
 class Axis(NamedTuple):
@@ -42,12 +45,14 @@ def described(place: Mapping[str, Any]) -> str:
     """A row's place in words."""
     given = ((key, place.get(key.name)) for key in KEYS)
     shown = ((key, value) for key, value in given if value is not None and value == value)
-    return ", ".join(f"{key.name} = {key.words(value)}" for key, value in shown)
+    swept = ((k, v) for k, v in place.items() if k.startswith(PARAMETER) and v is not None)
+    words = [f"{name.removeprefix(PARAMETER)} = {notation.exact(value)}" for name, value in swept]
+    return ", ".join([*words, *(f"{key.name} = {key.words(value)}" for key, value in shown)])
 
 
 def path_of(cell: Cell) -> str:
     """Such as theta=0.75/h=0.125/x0=5."""
-    parts = []
+    parts = [f"{name}={notation.exact(value)}" for name, value in cell.parameters]
     for axis in AXES:
         if (value := getattr(cell, axis.name)) not in (None, axis.default):
             column = axis.column(value)

@@ -17,22 +17,25 @@ from stheta.ensemble.times import on_grid, saved_times
 from stheta.errors import InputError, at
 from stheta.model import values
 from stheta.model.sde import SDE, require_sde
-from stheta.schemes.theta import SCHEME
 
 
 def simulate(
     sde: SDE,
     x0: Any,
-    theta: float,
-    h: float,
-    horizon: float,
-    paths: int,
+    theta: float | None = None,
+    h: float | None = None,
+    horizon: float | None = None,
+    paths: int | None = None,
     seed: int = 0,
     save_at: Any = None,
     chunk: int | None = None,
+    *,
+    scheme: Any = "theta",
 ) -> xr.Dataset:
     """Paths of X' = X + θh b(X') + (1 - θ)h b(X) + g(X) ΔW, as a lazy dataset on Dask.
 
+    `scheme` names another step, or is a dict of formulas as in a study; one that has no theta needs
+    none. `h`, `horizon` and `paths` are always needed.
     `x0` is one start, or one for each path, shaped (paths, n); to go on from another run, give a
     new `seed` as well. `save_at` lists times, or `{"every": spacing}`; 0 and the horizon are
     always saved, and the default is an even grid.
@@ -49,20 +52,20 @@ def simulate(
         starts = _read_starts(x0, sde.n, paths)
         start = settings.read_point(x0, sde.n) if starts is None else ()
         sde.domain.require_inside(np.array(start) if starts is None else starts)
-    with at("theta"):
-        theta = settings.read_theta(theta)
-    with at("h"):
-        h = settings.read_step(h)
+    method = settings.read_method(sde, scheme, theta, h)
     with at("horizon"):
-        horizon = on_grid(values.positive(horizon), [h])
+        horizon = on_grid(values.positive(horizon), [method.h])
     with at("save_at"):
-        times = saved_times(save_at, horizon, [h])
+        times = saved_times(save_at, horizon, [method.h])
     with at("seed"):
         seed = settings.read_seed(seed)
     with at("chunk"):
         chunk = settings.read_chunk(chunk, paths, len(times) * sde.n)
     return lazy_dataset(
-        Ensemble(Cell(sde, SCHEME, theta, h, start), times, paths, seed, chunk), starts
+        Ensemble(
+            Cell(sde, method.scheme, method.theta, method.h, start), times, paths, seed, chunk
+        ),
+        starts,
     )
 
 

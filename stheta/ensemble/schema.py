@@ -66,6 +66,7 @@ def provenance(ensemble: Ensemble) -> dict[str, Any]:
         "stheta_format": format_of(ensemble),
         "model": json.dumps(ensemble.cell.sde.to_dict()),
         **ensemble.settings(),
+        **({"formulas": written} if (written := ensemble.cell.scheme.written) else {}),
         "newton_tolerance": TOLERANCE,
         "versions": json.dumps(versions()),
         "key": ensemble.key(),

@@ -2,16 +2,19 @@
 
 import math
 import re
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 from stheta.ensemble.grid import Cell
-from stheta.errors import InputError, quoted
+from stheta.errors import InputError, at, quoted
 from stheta.files import digest
 from stheta.model import values
-from stheta.model.sde import fingerprint
+from stheta.model.sde import SDE, fingerprint
 from stheta.notation import exact
-from stheta.schemes import theta
+from stheta.schemes import consistency, theta
+from stheta.schemes.own import read_scheme
+from stheta.schemes.step import Method
 from stheta.solver.constants import REVISION
 from stheta.sources import code_digest
 
@@ -54,9 +57,7 @@ class Ensemble:
     def settings(self) -> dict[str, Any]:
         cell = self.cell
         return {
-            **({} if cell.scheme == theta.SCHEME else {"scheme": cell.scheme.name}),
-            **({} if cell.theta is None else {"theta": cell.theta}),
-            "h": cell.h,
+            **method_settings(cell),
             "x0": list(cell.x0),
             "horizon": self.times[-1],
             "paths": self.paths,
@@ -67,7 +68,31 @@ class Ensemble:
 
     def key(self) -> str:
         """What the store's receipts carry."""
-        return digest([fingerprint(self.cell.sde), self.settings(), self.times, self.solver])
+        own = [self.cell.fingerprint] if self.cell.scheme.written else []
+        return digest([fingerprint(self.cell.sde), self.settings(), self.times, self.solver, *own])
+
+
+def method_settings(method: Method) -> dict[str, Any]:
+    return {
+        **({} if method.scheme == theta.SCHEME else {"scheme": method.scheme.name}),
+        **({} if method.theta is None else {"theta": method.theta}),
+        "h": method.h,
+    }
+
+
+def read_method(sde: SDE, scheme: object, share: object, h: object) -> Method:
+    """From a function's arguments. One that does not tend to the equation is warned of."""
+    with at("scheme"):
+        chosen = read_scheme(scheme, sde)
+    if chosen.has_theta and share is None:
+        raise InputError(f"the scheme {chosen.name} needs theta as well as h. Give both.")
+    with at("theta"):
+        weight = None if share is None else read_theta(share)
+    with at("h"):
+        method = Method(sde, chosen, weight if chosen.has_theta else None, read_step(h))
+    if text := consistency.warning(method):
+        warnings.warn(text, stacklevel=3)
+    return method
 
 
 def simulation_code() -> str:

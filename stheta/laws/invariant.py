@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stheta.ensemble.grid import Point
-from stheta.ensemble.settings import read_point, read_step, read_theta
+from stheta.ensemble.settings import method_settings, read_method, read_point
 from stheta.errors import InputError, LawError, at
 from stheta.laws.circle import CircleLaw
 from stheta.laws.exact import MeshLaw, find_exact_law
@@ -20,7 +20,6 @@ from stheta.laws.scalar import Scalar
 from stheta.model.domain import Rule
 from stheta.model.sde import SDE, require_sde
 from stheta.schemes.step import Method
-from stheta.schemes.theta import SCHEME
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +36,12 @@ class Distances(NamedTuple):
 
 
 def invariant_law(
-    sde: SDE, theta: float | None = None, h: float | None = None, *, x0: Any = None
+    sde: SDE,
+    theta: float | None = None,
+    h: float | None = None,
+    *,
+    x0: Any = None,
+    scheme: Any = "theta",
 ) -> "xr.Dataset":
     """The stationary law of an equation with one or two states or, given `h`, of its method.
 
@@ -49,26 +53,21 @@ def invariant_law(
     With two, each state is a coordinate under its own name, and `error` estimates the sum of the
     masses' errors. It includes the rounding of negative masses up to 0.
 
-    `x0` chooses among several stationary laws. Raises `LawError`, a `ValueError`, where there is no
-    such law or it cannot be computed reliably.
+    `scheme` is a name or a dict, as in a study. `x0` chooses among several stationary laws.
+    Raises `LawError`, a `ValueError`, where there is no such law or it cannot be computed reliably.
     """
     if require_sde(sde).n > 2:
         raise InputError(f"stationary laws need one state or two, and this equation has {sde.n}.")
-    method = None
-    if h is not None:
-        if theta is None:
-            raise InputError("the method's law needs theta as well as h. Give both.")
-        with at("h"):
-            h = read_step(h)
-        with at("theta"):
-            method = Method(sde, SCHEME, read_theta(theta), h)
+    if h is None and scheme != "theta":
+        raise InputError("a scheme's law needs a step. Give h.")
+    method = None if h is None else read_method(sde, scheme, theta, h)
     with at("x0"):
         start = None if x0 is None else read_point(x0, sde.n)
         sde.domain.require_inside(np.array(start or [np.nan] * sde.n))
     with _explained():
         law = (_on_the_line if sde.n == 1 else _in_the_plane)(sde, method, start)
     if method:
-        law.attrs |= {"theta": method.theta, "h": method.h}
+        law.attrs |= method_settings(method)
     return law
 
 

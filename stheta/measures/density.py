@@ -1,4 +1,4 @@
-"""Histograms and Kolmogorov-Smirnov tests, for the figures that show the laws themselves."""
+"""Densities and Kolmogorov-Smirnov tests, for the figures that show the laws themselves."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,9 @@ from typing import Any
 import numpy as np
 
 from stheta.measures.estimate import alive
+
+_BINS = 1024
+_DRAWN = 256
 
 
 def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple[float, float]:
@@ -17,17 +20,47 @@ def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple
     return float(max(low - padding, ends[0])), float(min(high + padding, ends[1]))
 
 
+def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | None:
+    """A kernel estimate from one state's (path, time) sample; None if it has no spread.
+
+    The kernel is mirrored at the ends of the range, which reaches no further than the sample, so a
+    boundary stays sharp. Its width is cross-validated between two halves of the paths. That allows
+    for the correlation in time, and keeps a narrow mode. `outside` is the share beyond the range,
+    and `atom` the share exactly on the domain's `ends`, which is no density.
+    """
+    from scipy.fft import dct, idct
+
+    sample = sample[np.isfinite(sample).all(axis=1)].clip(-1e300, 1e300)
+    is_free = ~np.isin(sample, ends)
+    if len(sample) < 2 or is_free.sum() < 2:
+        return None
+    lowest, low, high, highest = np.quantile(sample[is_free], [0, 0.005, 0.995, 1])
+    if high - low <= 1e-9 * max(abs(low), abs(high)):
+        return None
+    low, high = max(lowest, low - 0.2 * (high - low)), min(highest, high + 0.2 * (high - low))
+    halves = (np.histogram(sample[k::2][is_free[k::2]], _BINS, (low, high))[0] for k in (0, 1))
+    a, b = (dct(counts / sample.size) for counts in halves)
+    widths = np.geomspace(2 / _BINS, 0.2, 40)  # as shares of the range
+    filters = np.exp(-((np.pi * np.outer(widths, np.arange(_BINS))) ** 2) / 2)
+    errors = filters**2 @ (a * a + b * b) / 2 - 2 * filters @ (a * b)
+    masses = idct(filters[errors.argmin()] * (a + b)).reshape(_DRAWN, -1).sum(axis=1).clip(0)
+    x, atom = low + (high - low) * (np.arange(_DRAWN) + 0.5) / _DRAWN, 1 - is_free.mean()
+    outside = (((sample < low) | (sample > high)) & is_free).mean()
+    density = masses * _DRAWN / (high - low)
+    return {"x": x, "density": density, "paths": len(sample), "outside": outside, "atom": atom}
+
+
 def histogram(sample: np.ndarray, box: np.ndarray | None = None) -> dict[str, Any] | None:
-    """The density of a (path, 1 or 2) sample over its bulk; None if it has no spread, or no path.
+    """The density of a (path, 2) sample over its bulk; None if it has no spread, or no path.
 
     Paths outside the range still count in the normalisation, and `outside` gives their share. No
     bin reaches beyond `box`, the lowest and the highest point of the domain.
     """
     sample = alive(sample)
-    size, dimensions = sample.shape
+    size = len(sample)
     if not size or (np.ptp(sample, axis=0) <= 1e-9 * np.abs(sample).max(axis=0)).any():
         return None
-    bins = int(np.clip(2.2 * size ** (1 / 3) if dimensions == 1 else 3 * size**0.25, 6, 60))
+    bins = int(np.clip(3 * size**0.25, 6, 60))
     ranges = list(map(bulk, sample.T) if box is None else map(bulk, sample.T, box.T))
     counts, edges = np.histogramdd(sample, bins, ranges)
     density = counts / size

@@ -73,6 +73,14 @@ class Domain:
         margin = 0.382 * np.minimum(high - low, 1)
         return np.clip(0.618, low + margin, high - margin)
 
+    def trial_points(self) -> np.ndarray:
+        """A fixed scatter of moderate size, at which two formulas can be compared."""
+        points = np.random.default_rng(0).uniform(-2, 2, (48, len(self.state))).round(3)
+        points[::2] = np.abs(points[::2])  # where a root or a logarithm has a value
+        for i, bound in self.bounds.items():
+            points[:, i] = bound._replace(rule=Rule.REFLECT).inside(points[:, i])
+        return points
+
     @np.errstate(all="ignore")
     def move_inside(self, points: np.ndarray) -> None:
         for i, bound in self.bounds.items():

@@ -114,6 +114,13 @@ class Series(sympy.Function):
         return Series(x, *(k * c for k, c in enumerate(coefficients, start=1)))
 
 
+def norm(entries: Sequence[sympy.Expr]) -> sympy.Expr:
+    """Euclid's. One entry is not squared, which could overflow."""
+    if len(entries) == 1:
+        return sympy.Abs(entries[0], evaluate=entries[0].is_number)
+    return sympy.sqrt(sympy.Add(*(entry**2 for entry in entries)))
+
+
 def rebuilt(node: sympy.Expr, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
     """The node's operation on other arguments."""
     if tuple(arguments) == node.args:

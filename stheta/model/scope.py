@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import sympy
@@ -183,6 +183,14 @@ class Scope(Expansion):
         other._known, other._gradients, other._terms = {}, {}, 0
         other._values = {(name, ()): sympy.Symbol(name, real=True) for name in parameters}
         other.numbers = self
+        return other
+
+    def with_names(self, names: Mapping[str, sympy.Expr]) -> "Scope":
+        """A copy that also knows these names, unless the model has them already."""
+        other = copy.copy(self)
+        other.names = {**{k: v for k, v in names.items() if k not in self.declared}, **self.names}
+        other.declared = self.declared | set(names)
+        other._known, other._gradients, other._terms = {}, {}, 0
         return other
 
     def whole(self, tree: Node, indices: Indices) -> int:

@@ -60,15 +60,15 @@ class SDE:
         self.state, self.n = self._scope.state, len(self._scope.state)
         self.symbols = tuple(self._scope.names[name] for name in self.state)
         with at("drift"):
-            self._drift = _written(drift)
+            self._drift = written_formulas(drift)
         with at("diffusion"):
-            self._diffusion = _written(diffusion)
+            self._diffusion = written_formulas(diffusion)
         if len(str(self._drift)) + len(str(self._diffusion)) > MAX_MODEL_CHARACTERS:
             raise InputError(f"the formulas exceed {MAX_MODEL_CHARACTERS:,} characters in all.")
         with at("drift"):
-            self.b = tuple(self._per_state(self._drift, self._scope.expression))
+            self.b = self.read_drift(self._drift, self._scope)
         with at("diffusion"):
-            self.g = self._read_diffusion()
+            self.g = self.read_noise(self._diffusion, self._scope)
         self.d = len(self.g[0])
         with at("calculus"):
             self.calculus = _word(calculus, ("ito", "stratonovich"))
@@ -101,8 +101,15 @@ class SDE:
         )
         numbers = {name: self.expression(name) for name in plain}
         symbolic = self._scope.with_symbols(plain)
-        drift = self._per_state(self._drift, symbolic.expression)
-        return drift, list(map(list, self._read_diffusion(symbolic))), numbers
+        drift, noise = (
+            self.read_drift(self._drift, symbolic),
+            self.read_noise(self._diffusion, symbolic),
+        )
+        return list(drift), list(map(list, noise)), numbers
+
+    def reader(self, names: Mapping[str, sympy.Expr]) -> Scope:
+        """For formulas in the model's names and in these."""
+        return self._scope.with_names(names)
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sympy.Expr]:
@@ -164,14 +171,15 @@ class SDE:
             )
         return values.each(given, read)
 
-    def _read_diffusion(self, scope: Scope | None = None) -> tuple[tuple[sympy.Expr, ...], ...]:
+    def read_drift(self, written: Any, scope: Scope) -> tuple[sympy.Expr, ...]:
+        return tuple(self._per_state(written, scope.expression))
+
+    def read_noise(self, written: Any, scope: Scope) -> tuple[tuple[sympy.Expr, ...], ...]:
         def read(item: Any, indices: Any = None) -> Any:
-            entries = values.each(
-                item, lambda text: (scope or self._scope).expression(text, indices)
-            )
+            entries = values.each(item, lambda text: scope.expression(text, indices))
             return tuple(entries) if isinstance(item, list) else entries[0]
 
-        rows, size = self._per_state(self._diffusion, read), range(self.n)
+        rows, size = self._per_state(written, read), range(self.n)
         lengths = {len(row) if isinstance(row, tuple) else None for row in rows}
         if lengths == {None}:
             return tuple(tuple(rows[i] if i == j else sympy.S.Zero for j in size) for i in size)
@@ -191,7 +199,7 @@ def _rebuilt(arguments: str) -> SDE:
     return SDE(**json.loads(arguments))
 
 
-def _written(given: object) -> Any:
+def written_formulas(given: object) -> Any:
     """Formulas or rows of them as text, in a list or by state."""
 
     def texts(item: object) -> Any:

@@ -47,7 +47,11 @@ def _print_table(console: Console, table: Table) -> None:
 def _warnings(console: Console, summary: dict[str, Any]) -> None:
     for note in summary["notes"]:
         console.print(note)
-    for warning in summary["warnings"]:
+    warnings(console, summary["warnings"])
+
+
+def warnings(console: Console, texts: list[str]) -> None:
+    for warning in texts:
         console.print(Text.assemble(_coloured("Warning: ", ""), warning))
 
 
@@ -85,7 +89,7 @@ def checked(console: Console, study: Study, theory: dict[str, Any]) -> None:
 
 def assumptions(console: Console, check: dict[str, Any]) -> None:
     table = _table("", "", "")
-    for name, status, detail, is_claim in wording.assumption_rows(check["assumptions"]):
+    for name, status, detail, is_claim in wording.assumption_rows(check):
         table.add_row(f"  {name}" if is_claim else name, _coloured(status, status), Text(detail))
     _print_table(console, table)
 
@@ -107,9 +111,10 @@ def surprises(console: Console, _: Folder, pending: dict[Job, Reason]) -> None:
 def outcome(console: Console, folder: Folder, until: str) -> None:
     console.print("", Text(folder.study.name, style="bold"), sep="\n")
     if STAGES.index(until) < STAGES.index("reduce"):
-        assumptions(
-            console, read_json(folder.path / "reduced" / "check.json") or {"assumptions": {}}
-        )
+        checks = {j.study.parameters: j.name for j in folder.jobs if j.rule == "check"}
+        found = {k: read_json(folder.path / f"reduced/{name}.json") for k, name in checks.items()}
+        values = [{**dict(place), **each} for place, each in found.items() if each]
+        assumptions(console, {"sweep": values} if folder.study.parts else next(iter(values), {}))
         if folder.has_outdated_results():
             console.print("The tables and figures in the folder are from earlier settings.")
     else:

@@ -85,5 +85,5 @@ def _work(folder: Folder, job: Job, threads: int, scheduler: str | None) -> None
     else:
         outputs = getattr(stages, job.rule)(folder, job, on_error)
     if job.rule == "check" and not folder.shortfall(job).out_of_time:  # it gets one more try
-        is_late = json.loads(outputs["reduced/check.json"])["out_of_time"]
+        is_late = json.loads(outputs[f"reduced/{job.name}.json"])["out_of_time"]
     folder.complete(job, outputs, Shortfall(errors, is_late))

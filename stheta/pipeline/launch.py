@@ -43,6 +43,7 @@ def run(
     pending = {folder: folder.pending(options.rerun) for folder in folders}
     wanted = {f: {j: pending[f][j] for j in up_to([*pending[f]], options.until)} for f in folders}
     for folder in folders:
+        display.warnings(console, folder.study.flaws() if wanted[folder] else [])
         (display.dry_run if options.dry_run else display.surprises)(console, folder, wanted[folder])
     if options.dry_run:
         return

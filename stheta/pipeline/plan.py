@@ -15,9 +15,11 @@ from stheta.ensemble.grid import Cell, path_of
 from stheta.ensemble.settings import Ensemble
 from stheta.files import digest
 from stheta.model.sde import fingerprint
+from stheta.notation import exact
 from stheta.pipeline import effort
+from stheta.schemes.theta import SCHEME
 from stheta.sources import code_digest
-from stheta.study.reading import description
+from stheta.study.description import description
 from stheta.study.settings import Study
 
 STAGES = ("check", "simulate", "reduce", "figures", "report")
@@ -30,6 +32,7 @@ class Job:
     name: str
     key: str
     effort: effort.Effort
+    study: Study  # in a sweep, the part that it works on
     needs: tuple["Job", ...] = ()
     code: tuple[str, ...] = ()  # the modules whose code, with all that they import, is in the key
     ensemble: Ensemble | None = None
@@ -56,7 +59,7 @@ class Job:
     def __str__(self) -> str:
         if self.ensemble:
             return f"simulate {self.store}"
-        return self.stage if self.name == self.stage else f"{self.stage} {self.name}"
+        return self.name if self.name.startswith(self.stage) else f"{self.stage} {self.name}"
 
 
 def _store(rule: str, cell: Cell) -> str:
@@ -65,47 +68,63 @@ def _store(rule: str, cell: Cell) -> str:
 
 def plan(study: Study, solvers: Mapping[str, str] | None = None) -> list[Job]:
     """Every job, after those that it needs. `solvers` names the stores kept from other code."""
+    jobs = [job for part in study.each() for job in _jobs_of(part, solvers or {})]
+    everything = [study.name, description(study), stheta.__version__]
+    needs = (job for job in jobs if not job.ensemble)
+    verdicts = _job(study, "verdicts", everything, ("verdicts", "report.tables"), *needs)
+    figures = _job(study, "figures", None, ("report.figures", "report.tables"), verdicts)
+    report = _job(study, "report", None, ("report.page", "report.templates"), verdicts, figures)
+    return [*jobs, verdicts, figures, report]
 
-    def job(rule: str, settings: Any, code: tuple[str, ...], *needs: Job, **more: Any) -> Job:
-        source = code_digest(*code, alone="pipeline.stages")
-        key = digest([settings, source, [need.key for need in needs]])
-        more = {"name": rule, "effort": effort.of_stage(study, rule), **more}
-        return Job(rule, key=key, needs=needs, code=code, **more)
+
+def _job(
+    study: Study, rule: str, settings: Any, code: tuple[str, ...], *needs: Job, **more: Any
+) -> Job:
+    source = code_digest(*code, alone="pipeline.stages")
+    key = digest([settings, source, [need.key for need in needs]])
+    more = {"name": rule, "effort": effort.of_stage(study, rule), **more}
+    return Job(rule, key=key, study=study, needs=needs, code=code, **more)
+
+
+def _plain(text: str) -> str:
+    """Only characters that pass through a cluster's shells and job names unharmed."""
+    return re.sub(r"[^\w.+-]+", "_", text).strip("_")
+
+
+def _jobs_of(study: Study, solvers: Mapping[str, str]) -> list[Job]:
+    """Those of one equation: its check, its simulations and their reductions."""
+    value = "".join(f".{name}_{exact(number)}" for name, number in study.parameters)
 
     def simulation(rule: str, cell: Cell) -> Job:
         ensemble = study.ensemble(cell)
-        ensemble = replace(
-            ensemble, solver=(solvers or {}).get(_store(rule, cell), ensemble.solver)
-        )
-        # Only characters that pass through a cluster's shells and job names unharmed.
-        name = re.sub(r"[^\w.+-]+", "_", path_of(cell)).strip("_")
+        ensemble = replace(ensemble, solver=solvers.get(_store(rule, cell), ensemble.solver))
+        name = _plain(path_of(cell))
         name = f"fine_{name}" if rule == "reference" else name  # a reference may equal a cell
-        return Job(rule, name, ensemble.key(), effort.of_simulation(ensemble), ensemble=ensemble)
+        cost = effort.of_simulation(ensemble)
+        return Job(rule, name, ensemble.key(), cost, study, ensemble=ensemble)
 
     def reduction(analysis: Analysis) -> Job:
         needs = dict.fromkeys({**references, **cells}[cell] for cell in analysis.reads(study))
-        about = {"name": analysis.name, "effort": effort.of_analysis(study, analysis)}
-        code = (f"analyses.{analysis.name}",)
-        return job(
-            "reduce", _settings(analysis.sees(study)), code, *needs, analysis=analysis, **about
-        )
+        about = {"name": analysis.name + value, "effort": effort.of_analysis(study, analysis)}
+        code, settings = (f"analyses.{analysis.name}",), _settings(analysis.sees(study))
+        return _job(study, "reduce", settings, code, *needs, analysis=analysis, **about)
 
     model = [fingerprint(study.sde), study.sde.to_dict()["constants"]]
-    check = job("check", model, ("theory.assumptions",))
+    check = _job(study, "check", model, ("theory.assumptions",), name=f"check{value}")
     cells = {cell: simulation("simulate", cell) for cell in study.cells}
     references = {cell: simulation("reference", cell) for cell in study.references}
     reductions = [reduction(analysis) for analysis in analyses() if analysis.applies(study)]
-    everything = [study.name, description(study), stheta.__version__]
-    verdicts = job("verdicts", everything, ("verdicts", "report.tables"), check, *reductions)
-    figures = job("figures", None, ("report.figures", "report.tables"), verdicts)
-    report = job("report", None, ("report.page", "report.templates"), verdicts, figures)
-    return [check, *cells.values(), *references.values(), *reductions, verdicts, figures, report]
+    return [check, *cells.values(), *references.values(), *reductions]
 
 
 def _settings(study: Study) -> dict[str, Any]:
     """What an analysis sees, without the spelling of its formulas."""
     observables = {name: str(f.expression) for name, f in (study.observables or {}).items()}
-    plain = {"sde": fingerprint(study.sde), "grid": list(map(path_of, study.cells))}
+    plain: dict[str, Any] = {"sde": fingerprint(study.sde), "grid": list(map(path_of, study.cells))}
+    plain["steps"] = list(
+        {cell.scheme: cell.fingerprint for cell in study.cells if cell.scheme != SCHEME}.values()
+    )
+    plain["reference_scheme"] = study.reference_scheme and study.reference_scheme.name
     return (
         {name: getattr(study, name) for name in study.__dataclass_fields__}
         | plain

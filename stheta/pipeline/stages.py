@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from stheta import files
@@ -42,7 +43,7 @@ def check(folder: Folder, job: Job, _: OnError) -> Outputs:
     from stheta.theory.assumptions import DEFAULT_SECONDS, check_assumptions
 
     seconds = DEFAULT_SECONDS * (_SECOND_TRY if folder.shortfall(job).out_of_time else 1)
-    return {"reduced/check.json": _encoded(check_assumptions(folder.study.sde, seconds=seconds))}
+    return {f"reduced/{job.name}.json": _encoded(check_assumptions(job.study.sde, seconds=seconds))}
 
 
 def reduce(folder: Folder, job: Job, _: OnError) -> Outputs:
@@ -52,20 +53,31 @@ def reduce(folder: Folder, job: Job, _: OnError) -> Outputs:
     assert job.analysis is not None
     stores = {n.ensemble.cell: (folder.path / n.store, n.ensemble) for n in job.needs if n.ensemble}
     source = Source(lambda cell, name: store.read(*stores[cell], name))
-    tables = job.analysis.run(folder.study, source).items()
+    tables = job.analysis.run(job.study, source).items()
     return {f"reduced/{job.name}.json": _encoded([[t.name, t.title, c] for t, c in tables if c])}
 
 
 def verdicts(folder: Folder, job: Job, on_error: OnError) -> Outputs:
     from stheta.report import tables
+    from stheta.study.description import description
     from stheta.theory.bounds import UNCHECKED
-    from stheta.verdicts.summary import conclude
+    from stheta.verdicts import summary as concluding
+    from stheta.verdicts import sweep
 
-    found, *reductions = (_read(folder, need) for need in job.needs)
-    frames, titles = tables.joined(part for reduction in reductions for part in reduction)
-    errors = folder.errors(job.needs)
-    summary, concluded = conclude(folder.study, found or UNCHECKED, frames, on_error)
-    summary["errors"] = errors
+    summaries, pieces, titles = [], [], dict[str, str | None](concluding.TITLES)
+    for _, group in groupby(job.needs, lambda need: need.study.parameters):
+        check, *reductions = group
+        frames, own = tables.joined(part for each in reductions for part in _read(folder, each))
+        found = _read(folder, check) or UNCHECKED
+        summary, concluded = concluding.conclude(check.study, found, frames, on_error)
+        summaries.append(summary)
+        pieces.append(concluded)
+        titles |= own
+    summary, concluded = (
+        sweep.joined(folder.study, summaries),
+        tables.stacked(p for each in pieces for p in each.items()),
+    )
+    summary |= {"settings": description(folder.study), "errors": folder.errors(job.needs)}
     parts = [[name, titles[name], frame.to_dict("list")] for name, frame in concluded.items()]
     return {
         **tables.table_files(concluded, titles, folder.study.name),

@@ -57,6 +57,7 @@ class Runs:
             self._surveys = _surveys(config, workflow.is_main_process)
         self.folders = {root: survey.folder for root, survey in self._surveys.items()}
         self.scheduler, self.on_cluster = config.get("scheduler"), "cluster" in config
+        self.has_sweep = any(folder.study.parts for folder in self.folders.values())
         self.home = "" if self.is_launched else "results/"
         self._starting = threading.Lock()
         self._jobs = {
@@ -120,7 +121,8 @@ class Runs:
 
     def group(self, wildcards: Any) -> str | None:
         job = self._job(wildcards)
-        return f"small_{job.stage}" if job.effort.seconds < SMALL_SECONDS else None
+        is_local = job.rule == "check" and not self.has_sweep
+        return f"small_{job.stage}" if job.effort.seconds < SMALL_SECONDS and not is_local else None
 
     def start(self) -> None:
         with self._starting, _reported(ERROR_MARK if self.is_launched else ""):

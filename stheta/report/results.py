@@ -24,13 +24,24 @@ class Results:
     def methods(self) -> list[Place]:
         """The schemes and thetas, which panels and curves tell apart."""
         places = (self.study.place(cells[0]) for cells in self.study.along("h", "x0"))
-        return [{k: v for k, v in place.items() if k not in ("h", "x0")} for place in places]
+        return [{k: v for k, v in place.items() if k in ("scheme", "theta")} for place in places]
 
-    def rows(self, table: str, **where: Any) -> pd.DataFrame:
+    def middle(self) -> "Results":
+        """Of a sweep, the results at its middle value."""
+        place = dict(self.study.middle.parameters)
+        tables = {name: select(rows, **place) for name, rows in self.tables.items()}
+        return Results(
+            self.study.middle,
+            self.summary,
+            {k: v for k, v in tables.items() if len(v)},
+            self.titles,
+        )
+
+    def rows(self, table: str, /, **where: Any) -> pd.DataFrame:
         return select(self.tables[table], **where)
 
 
-def select(rows: pd.DataFrame, **where: Any) -> pd.DataFrame:
+def select(rows: pd.DataFrame, /, **where: Any) -> pd.DataFrame:
     """The rows that have the given values."""
     for column, value in where.items():
         rows = rows[rows[column].isna() if pd.isna(value) else rows[column] == value]

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from stheta.ensemble.grid import KEYS
+from stheta.ensemble.grid import KEYS, PARAMETER
 from stheta.notation import exact, supported_digits
 
 Titles = dict[str, str | None]  # a table with no title is not written
@@ -33,20 +33,38 @@ _LONG = 40
 
 def joined(parts: Iterable[Any]) -> tuple[dict[str, pd.DataFrame], Titles]:
     """Frames, from parts that are each a name, a title and columns."""
-    pieces: dict[str, list[pd.DataFrame]] = {}
-    titles: Titles = {"verdicts": "A verdict for each claim and cell"}
+    pieces, titles = [], Titles()
     for name, titles[name], columns in parts:
         frame = pd.DataFrame(columns)
         # Counts stay whole numbers beside another part's rows, which lack them.
         counts = [
             key for key, values in columns.items() if {*map(type, values)} - {NoneType} == {int}
         ]
-        pieces.setdefault(name, []).append(frame.astype(dict.fromkeys(counts, "Int64")))
-    return {name: pd.concat(each, ignore_index=True) for name, each in pieces.items()}, titles
+        kinds = dict.fromkeys(counts, "Int64") | ({"theta": "float"} if "theta" in frame else {})
+        pieces.append((name, frame.astype(kinds)))
+    return stacked(pieces), titles
+
+
+def stacked(pieces: Iterable[tuple[str, pd.DataFrame]]) -> dict[str, pd.DataFrame]:
+    """The frames of each name, one below the other."""
+    by_name: dict[str, list[pd.DataFrame]] = {}
+    for name, frame in pieces:
+        by_name.setdefault(name, []).append(frame)
+    return {name: pd.concat(each, ignore_index=True) for name, each in by_name.items()}
 
 
 def in_order(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame[sorted(frame, key=lambda c: _FIRST.index(c) if c in _FIRST else 99 + (c in _LAST))]
+    def rank(column: str) -> int:
+        is_late = (column in _LAST) + 2 * column.startswith(PARAMETER)
+        return _FIRST.index(column) if column in _FIRST else 99 + is_late
+
+    return frame[sorted(frame, key=rank)]
+
+
+def for_reading(frame: pd.DataFrame) -> pd.DataFrame:
+    """With all the columns that name a row first."""
+    names = [column for column in frame if column in _LAST or column.startswith(PARAMETER)]
+    return frame[[*names, *in_order(frame).columns.drop(names)]]
 
 
 def table_files(frames: Mapping[str, pd.DataFrame], titles: Titles, study: str) -> dict[str, bytes]:
@@ -61,9 +79,9 @@ def table_files(frames: Mapping[str, pd.DataFrame], titles: Titles, study: str) 
 def abridged(title: str, frame: pd.DataFrame) -> tuple[str, pd.DataFrame]:
     """For reading: a series in time is cut to its last time."""
     if "time" not in frame:
-        return title, in_order(frame)
+        return title, for_reading(frame)
     last = frame.time.max()
-    return f"{title}, at t = {last:g}", in_order(frame[frame.time == last])
+    return f"{title}, at t = {last:g}", for_reading(frame[frame.time == last])
 
 
 def rounded(row: Mapping[str, Any]) -> dict[str, str]:

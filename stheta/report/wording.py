@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from stheta import notation
+from stheta.ensemble.grid import PARAMETER, described
 
 _BY_URGENCY = ("violated", "inconclusive", "consistent", "outside-theory")
 
@@ -62,7 +63,8 @@ def average_sentence(average: dict[str, Any]) -> str:
         sentence = "the paths give no stationary mean."
         if math.isfinite(exact):
             sentence = f"its stationary mean is {exact:.8g} by quadrature; the paths give none."
-    return f"{average['name']}: {sentence}{warning}"
+    swept = described({key: value for key, value in average.items() if key.startswith(PARAMETER)})
+    return f"{average['name']}{swept and f' at {swept}'}: {sentence}{warning}"
 
 
 def _constants(constants: dict[str, float]) -> str:
@@ -79,8 +81,26 @@ def _witness(witness: dict[str, Any]) -> str:
     return f"{witness['statement']} Here {', '.join(given)}."
 
 
-def assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str, bool]]:
+def assumption_rows(check: dict[str, Any]) -> Iterator[tuple[str, str, str, bool]]:
     """A name, a status, the details and whether it is a claim, for each row of the check."""
+    if "sweep" not in check:
+        yield from _assumption_rows(check.get("assumptions", {}))
+        return
+    groups: dict[tuple, list[tuple[str, str]]] = {}
+    for value in check["sweep"]:
+        owner = 0
+        for name, status, details, is_claim in _assumption_rows(value["assumptions"]):
+            owner += not is_claim
+            groups.setdefault((owner, is_claim, name, status), []).append(
+                (described(value), details)
+            )
+    for (_, is_claim, name, status), found in sorted(groups.items()):
+        (first, details), (last, _) = found[0], found[-1]
+        where = f"At {len(found)} of the {len(check['sweep'])} values, up to {last}. "
+        yield name, status, f"{where * (len(found) > 1)}At {first}: {details}", is_claim
+
+
+def _assumption_rows(assumptions: dict[str, Any]) -> Iterator[tuple[str, str, str, bool]]:
     for name, found in assumptions.items():
         details = [f"{_constants(found['constants'])}."] if found["constants"] else []
         for weight in ("l1", "l2"):

@@ -1,7 +1,7 @@
 """A scheme's step, as the one value that the kernel, the safeguard and the laws all read."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -31,9 +31,10 @@ def overshoot(state: int) -> sympy.Symbol:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """G(X') = start(X) + explicit_weight · explicit(X) + diffusion(X) ΔW,
+    """G(X') = Y + explicit_weight · explicit(Y) + diffusion(Y) ΔW, with Y = start(X),
 
     where G(X') = X' - implicit_weight · implicit(X'). The weights are formulas in H and THETA.
+    A split step solves first: G(Y) = X, and X' is the right-hand side.
     """
 
     symbols: Sequence[sympy.Symbol]
@@ -44,6 +45,13 @@ class Step:
     implicit_weight: sympy.Expr = H
     explicit_weight: sympy.Expr = H
     domain: Domain = WHOLE_SPACE  # that of the equation; a scheme need not give it
+    is_split: bool = False
+    # By (i, j, k), the factor of ΔW_j ΔW_k - δ_jk h that state i gains.
+    quadratic: Mapping[tuple[int, int, int], sympy.Expr] = field(default_factory=dict)
+
+    @property
+    def is_projected(self) -> bool:
+        return tuple(self.start) != tuple(self.symbols)
 
     @property
     def n(self) -> int:
@@ -96,14 +104,22 @@ class Step:
         """The same text for two steps just when they compile to the same code."""
         explicit = None if self.explicit == self.implicit else self.explicit
         noise = [[(j, g) for j, g in enumerate(row) if g != 0] for row in self.diffusion]
-        parts = (self.symbols, self.start, self.implicit, explicit, self.d, noise)
+        parts: tuple = (self.symbols, self.start, self.implicit, explicit, self.d, noise)
+        parts += (self.is_split, list(self.quadratic.items()))
         return sympy.srepr(parts, order="none") + repr(self.domain.bounds)
+
+
+def explicit_step(
+    sde: SDE, drift: Sequence[sympy.Expr], noise: Sequence[Sequence[sympy.Expr]]
+) -> Step:
+    return Step(sde.symbols, sde.symbols, [sympy.S.Zero] * sde.n, drift, noise, sympy.S.Zero)
 
 
 class Scheme(NamedTuple):
     name: str
     step: Callable[[SDE], Step]
     has_theta: bool = False
+    written: str = ""  # a user's formulas, as JSON
 
 
 @cache
@@ -119,6 +135,8 @@ class Method:
     scheme: Scheme
     theta: float | None
     h: float
+    # Whether one compiled step should serve the equations that differ from this in numbers alone.
+    shares_code: bool = field(default=False, kw_only=True, compare=False)
 
     @property
     def step(self) -> Step:
@@ -126,6 +144,11 @@ class Method:
         if self.scheme not in steps:
             steps[self.scheme] = replace(self.scheme.step(self.sde), domain=self.sde.domain)
         return steps[self.scheme]
+
+    @property
+    def fingerprint(self) -> str:
+        """Of the step, whatever its spelling."""
+        return f"{self.step.identity} {self.step.implicit_weight} {self.step.explicit_weight}"
 
     @cached_property
     def constants(self) -> np.ndarray:

@@ -31,7 +31,7 @@ class Coefficients:
     """The coefficients at `point`. Each distinct subexpression is computed once."""
 
     def __init__(self, step: Step, point: Sequence[Lanes], constants: Sequence[Lanes]) -> None:
-        self.step, self.simd = step, point[0].simd
+        self.step, self.simd, self._constants = step, point[0].simd, constants
         symbols, values = (*step.symbols, WEIGHT, H, THETA), (*point, constants[0], *constants[2:])
         self.known: dict[sympy.Expr, Lanes] = dict(zip(symbols, values, strict=True))
         self._overshoots = {}
@@ -44,18 +44,29 @@ class Coefficients:
     def values(self, formulas: Sequence[sympy.Expr]) -> list[Lanes]:
         return [self.value(stable(formula)) for formula in formulas]
 
-    def start(self) -> list[Lanes]:
-        """A clamped state goes on from where it is, outside its domain or not."""
+    def departure(self) -> tuple[list[Lanes], "Coefficients"]:
+        """Y, and the coefficients there. A clamped state goes on from where it is."""
         values = enumerate(self.values(self.step.start))
-        return [x + self._overshoots[i] if i in self._overshoots else x for i, x in values]
+        start = [x + self._overshoots[i] if i in self._overshoots else x for i, x in values]
+        if self.step.is_projected:
+            return start, Coefficients(self.step, start, self._constants)
+        return start, self
+
+    def right_side(self, increments: Sequence[Lanes]) -> list[Lanes]:
+        start, at = self.departure()
+        parts = zip(at.values(self.step.explicit), start, strict=True)
+        return at.add_noise([self._constants[1].fma(b, y) for b, y in parts], increments)
 
     def add_noise(self, start: Sequence[Lanes], increments: Sequence[Lanes]) -> list[Lanes]:
-        """start + g ΔW."""
+        """start + g ΔW, with any quadratic terms."""
         totals = list(start)
         for i, row in enumerate(self.step.diffusion):
             for entry, increment in zip(row, increments, strict=True):
                 if entry != 0:
                     totals[i] = self.value(stable(entry)).fma(increment, totals[i])
+        for (i, j, k), factor in self.step.quadratic.items():
+            product = increments[j].fma(increments[k], -self.known[H] if j == k else 0)
+            totals[i] = self.value(stable(factor)).fma(product, totals[i])
         return totals
 
     def side(self) -> Lanes:
@@ -158,6 +169,8 @@ class Coefficients:
         if base.is_number and base > 0:
             return VECTORISED["exp"](self.value(exponent) * float(sympy.log(base)))
         if not (exponent.is_Rational and exponent.q <= 2):
+            if base == H:  # unlike a call, this is taken out of the loop over the steps
+                return VECTORISED["exp"](self.value(exponent) * VECTORISED["log"](self.known[H]))
             return libm("pow", self.value(base), self.value(exponent))
         factor = self.value(base) if exponent.q == 1 else self.value(base).sqrt()
         result = factor

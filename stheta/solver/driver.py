@@ -20,6 +20,7 @@ class Routines(NamedTuple):
     unknowns: int  # the probe's
     jumps: int
     scratch: int  # the numbers of memory that they need
+    is_split: bool
 
 
 class Noise(NamedTuple):
@@ -63,7 +64,10 @@ def drive(
     save_steps: np.ndarray,
     result: Paths,
 ) -> None:
-    """Fill `result`. `x0` has a row for each path, or one for all."""
+    """Fill `result`. `x0` has a row for each path, or one for all.
+
+    `constants` ends with the method's. Any numbers before those are put just before `work`.
+    """
     paths, times, n = result.state.shape
     batch = _CACHED_ROWS
     while batch > GROUP and batch * noise.d > _CACHED_ROWS:
@@ -72,9 +76,11 @@ def drive(
     tree = _aligned(tree_size + batch * noise.d * BLOCK)
     increments = tree[tree_size:].reshape(batch, noise.d, BLOCK)
     state = _aligned(3 * n * BLOCK).reshape(3, n, BLOCK)
-    work = _aligned(SCRATCH + routines.scratch)
-    for i in range(CONSTANTS):
-        work[i] = constants[i]
+    lead = (len(constants) - CONSTANTS + 7) // 8 * 8
+    memory = _aligned(lead + SCRATCH + routines.scratch)
+    work = memory[lead:]
+    for i in range(len(constants)):
+        memory[lead + CONSTANTS - len(constants) + i] = constants[i]
     for first in range(0, paths, BLOCK):
         own = slice(first, first + BLOCK)
         block = Block(state, increments, work, result.status[own], result.failed_step[own])
@@ -128,9 +134,7 @@ def _rescue(routines: Routines, block: Block, first_lane: int, step: int) -> int
             x[i] = block.state[1, i, lane]
         for j in range(d):
             given[j] = block.increments[step & (batch - 1), j, lane]
-        block.status[lane] = safeguarded_step(
-            routines.probe, x, given, routines.unknowns, routines.jumps, work[SCRATCH:]
-        )
+        block.status[lane] = safeguarded_step(routines, x, given, work[SCRATCH:])
         if block.status[lane] == FINE:
             for i in range(n):
                 block.state[0, i, lane] = x[i]

@@ -2,17 +2,25 @@
 
 import threading
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stheta.schemes.step import Method, Step
 from stheta.solver import brownian, linear, native, newton
+from stheta.solver.constants import SCRATCH
 from stheta.solver.driver import Noise, Paths, Routines, drive
 from stheta.solver.probe import emit_probe, jumps_of
 
+
+class Compiled(NamedTuple):
+    routines: Routines
+    numbers: list[float]  # that shared routines read, as they lie in memory
+    owners: tuple[Any, Any]  # of the addresses
+
+
 _compiling = threading.Lock()
-_routines: dict[tuple[str, bool], tuple[Routines, Any, Any]] = {}
+_known: dict[tuple[str, bool, bool], Compiled] = {}
 
 
 def _width(step: Step) -> int:
@@ -27,21 +35,29 @@ def _driver() -> Any:
     return native.compile_function(drive)
 
 
-def _compiled(step: Step, implicit: bool) -> Routines:
-    identity, width = step.identity, _width(step)
+def _compiled(step: Step, implicit: bool, shared: bool) -> Compiled:
     with _compiling:
-        if (identity, implicit) not in _routines:
-            emit = partial(newton.emit_steps, step, implicit)
-            steps = native.compile_routine(emit, width, f"steps {implicit} {identity}")
-            probe = native.compile_routine(partial(emit_probe, step), 1, f"probe {identity}")
-            jumps = len(jumps_of(step))
-            size = step.n + (jumps or len(step.couplings))
-            scratch = width * linear.work_size(step.n + len(step.couplings)) + linear.work_size(
-                size
-            )
-            routines = Routines(steps.address, probe.address, width, size, jumps, scratch)
-            _routines[identity, implicit] = (routines, steps, probe)  # which own the addresses
-        return _routines[identity, implicit][0]
+        if (key := (step.identity, implicit, shared)) not in _known:
+            _known[key] = _compile(step, implicit, shared)
+        return _known[key]
+
+
+def _compile(step: Step, implicit: bool, shared: bool) -> Compiled:
+    width, numbers = _width(step), list[float]()
+    emit_steps, probing = partial(newton.emit_steps, step, implicit), partial(emit_probe, step)
+    if shared:
+        steps, numbers = native.compile_shared(emit_steps, width, 0)
+        probe, more = native.compile_shared(probing, 1, SCRATCH + len(numbers))
+        numbers += more
+    else:
+        steps = native.compile_routine(emit_steps, width, f"steps {implicit} {step.identity}")
+        probe = native.compile_routine(probing, 1, f"probe {step.identity}")
+    jumps = len(jumps_of(step))
+    size = step.n + (jumps or len(step.couplings))
+    scratch = width * linear.work_size(step.n + len(step.couplings)) + linear.work_size(size)
+    is_split = step.is_split and implicit
+    routines = Routines(steps.address, probe.address, width, size, jumps, scratch, is_split)
+    return Compiled(routines, numbers[::-1], (steps, probe))
 
 
 def integrate(
@@ -52,10 +68,10 @@ def integrate(
     seed: int,
     summands: int = 1,
 ) -> Paths:
-    """Run the given paths from one start or one each, with
-    the Brownian motion that a step of h / summands would see."""
+    """Run the given paths from one start or one each, on the noise of a step of h / summands."""
     step, h = method.step, method.h
-    routines = _compiled(step, bool(method.constants[0]) and any(b != 0 for b in step.implicit))
+    implicit = bool(method.constants[0]) and any(b != 0 for b in step.implicit)
+    routines, numbers, _ = _compiled(step, implicit, method.shares_code)
     while h / summands > 2.0 ** (brownian.ROOT_EXPONENT - 1):
         summands *= 2
     result = Paths(
@@ -69,7 +85,7 @@ def integrate(
         driver = _driver()
     driver(
         routines,
-        method.constants,
+        np.append(numbers, method.constants),
         Noise(signed_seed, paths.start, step.d, summands, brownian.spreads(h / summands)),
         np.array(x0, dtype=float, order="C", ndmin=2),
         np.array(save_steps, dtype=np.int64),

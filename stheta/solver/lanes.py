@@ -30,11 +30,25 @@ class _Splat(ir.Value):
 
 
 @dataclass(frozen=True)
+class Pool:
+    """Keeps a routine's numbers out of its code. They lie backwards from `skip` before `origin`."""
+
+    origin: Any
+    skip: int
+    numbers: list[float]
+
+    def load(self, builder: Any, number: float) -> Any:
+        self.numbers.append(number)
+        return builder.load(builder.gep(self.origin, [WORD(-self.skip - len(self.numbers))]))
+
+
+@dataclass(frozen=True)
 class Simd:
     """Where instructions go, and how many lanes they have."""
 
     builder: Any
     width: int
+    pool: Pool | None = None
 
     def vector(self, element: Any) -> Any:
         return ir.VectorType(element, self.width)
@@ -43,7 +57,10 @@ class Simd:
         """A Python number, or a scalar known at run time, in every lane."""
         if isinstance(value, Lanes):
             return value
-        if not isinstance(value, ir.Value):
+        is_number = not isinstance(value, ir.Value)
+        if is_number and self.pool and element == REAL and 0 < abs(value) < float("inf"):
+            value = self.pool.load(self.builder, float(value))
+        elif is_number:
             scalar = element(float(value) if element == REAL else int(value))
             return Lanes(self, _Splat(self.vector(element), scalar))
         empty = self.vector(value.type)(ir.Undefined)

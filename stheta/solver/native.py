@@ -17,7 +17,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, register_jitable
 
 from stheta.jit import numba
-from stheta.solver.lanes import REAL, WORD, Simd
+from stheta.solver.lanes import REAL, WORD, Pool, Simd
 from stheta.sources import code_digest
 
 _CONFIG: Any = numba.config
@@ -63,7 +63,9 @@ def _routine(first: Any, second: Any, third: Any, count: int) -> int:
     return _body(first, second, third, count)
 
 
-def compile_routine(emit: Callable[..., Any], width: int, identity: str) -> Any:
+def compile_routine(
+    emit: Callable[..., Any], width: int, identity: str, skip: int | None = None
+) -> Any:
     """A C function of three float pointers and a count, whose body `emit` writes.
 
     The driver calls routines by address, so it is compiled once for all equations.
@@ -72,19 +74,41 @@ def compile_routine(emit: Callable[..., Any], width: int, identity: str) -> Any:
     @intrinsic
     def body(_: Any, first: Any, second: Any, third: Any, count: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            # A function of its own, so that the body may return early.
-            name = builder.module.get_unique_name("body")
-            function = ir.Function(builder.module, _routine_type(), name)
-            function.linkage = "internal"
-            inner = ir.IRBuilder(function.append_basic_block())
-            inner.ret(emit(Simd(inner, width), *function.args))
-            return builder.call(function, arguments)
+            return builder.call(_emitted(builder.module, emit, width, skip, []), arguments)
 
         return _ROUTINE, generate
 
     return _cached(numba.cfunc, _ROUTINE)(
         _renamed(_routine, f"{identity} {width}", "solver", _body=body)
     )
+
+
+_shared: dict[str, Any] = {}
+
+
+def compile_shared(emit: Callable[..., Any], width: int, skip: int) -> tuple[Any, list[float]]:
+    """A routine that reads its numbers from before its third pointer; and those numbers.
+
+    It is known by its instructions, so equations that differ in numbers alone share it.
+    """
+    module, numbers = ir.Module(), list[float]()
+    _emitted(module, emit, width, skip, numbers)
+    identity = hashlib.sha256(str(module).encode()).hexdigest()
+    if identity not in _shared:
+        _shared[identity] = compile_routine(emit, width, identity, skip)
+    return _shared[identity], numbers
+
+
+def _emitted(
+    module: Any, emit: Callable[..., Any], width: int, skip: int | None, numbers: list[float]
+) -> Any:
+    """A function of its own, so that the body may return early."""
+    function = ir.Function(module, _routine_type(), module.get_unique_name("body"))
+    function.linkage = "internal"
+    builder = ir.IRBuilder(function.append_basic_block())
+    pool = None if skip is None else Pool(function.args[2], skip, numbers)
+    builder.ret(emit(Simd(builder, width, pool), *function.args))
+    return function
 
 
 def _routine_type() -> Any:

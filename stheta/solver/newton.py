@@ -37,7 +37,7 @@ def emit_steps(
     """
     builder, n = simd.builder, step.n
     constants = [simd.lanes(builder.load(simd.address(work, i))) for i in range(CONSTANTS)]
-    weight, explicit_weight = constants[:2]
+    weight, is_split = constants[0], step.is_split and implicit
     current = _Iterate(step, [simd.load(state, i * BLOCK) for i in range(n)], constants)
     with simd.loop(0, count) as loop:
         if step.domain:
@@ -45,8 +45,7 @@ def emit_steps(
         x, before = current.position.get(), current.coefficients()
         row = simd.address(noise, builder.mul(loop.index, WORD(step.d * BLOCK)))
         increments = [simd.load(row, j * BLOCK) for j in range(step.d)]
-        parts = zip(before.values(step.explicit), before.start(), strict=True)
-        known = before.add_noise([explicit_weight.fma(b, y) for b, y in parts], increments)
+        known = x if is_split else before.right_side(increments)
         dead = ~x[0].is_number()
         if implicit:
             solved = _Newton(current, weight, known, simd.address(work, SCRATCH)).solve(dead)
@@ -54,9 +53,11 @@ def emit_steps(
             if not is_polynomial(step.implicit):
                 pairs = zip(current.position.get(), known, strict=True)
                 solved = solved & _all([abs(y) <= abs(c).fma(FAR, FAR) for y, c in pairs])
-        else:
-            current.move_to(known)
-            solved = _all([value.is_finite() for value in known])
+        if is_split or not implicit:
+            moved = current.coefficients().right_side(increments) if is_split else known
+            current.move_to(moved)
+            is_finite = _all([value.is_finite() for value in moved])
+            solved = solved & is_finite if is_split else is_finite
         with simd.if_any(~(solved | dead)):
             for i, value in enumerate(current.position.get()):
                 simd.store((solved & ~dead).choose(value, float("nan")), state, i * BLOCK)

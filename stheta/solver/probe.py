@@ -51,10 +51,12 @@ def emit_probe(step: Step, simd: Simd, point: Any, result: Any, work: Any, _: An
     at = Coefficients(step, given[: step.n], given[-CONSTANTS:])
     for k, unknown in enumerate(unknowns.values(), start=step.n):
         at.known[unknown] = given[k].is_number().choose(given[k], at.value(sympy.sign(rows[k])))
-    values, explicit = list(map(at.value, rows)), at.values(step.explicit)
-    noise = at.add_noise([simd.lanes(0)] * step.n, given[size:-CONSTANTS])
-    moved = [x + kick for x, kick in zip(at.start(), noise, strict=True)]
-    outside, blank = at.outside_domain().choose(1, 0), [simd.lanes(0)] * len(couplings)
+    values, (start, there) = list(map(at.value, rows)), at.departure()
+    explicit = there.values(step.explicit)
+    noise = there.add_noise([simd.lanes(0)] * step.n, given[size:-CONSTANTS])
+    moved = [x + kick for x, kick in zip(start, noise, strict=True)]
+    outside = at.outside_domain() if there is at else at.outside_domain() | there.outside_domain()
+    outside, blank = outside.choose(1, 0), [simd.lanes(0)] * len(couplings)
     errors = list(map(at.rounding, rows))
     answers = [*values, *blank, *errors, *blank, *moved, *explicit, at.side(), outside]
     for index, value in enumerate(answers):

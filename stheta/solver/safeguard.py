@@ -4,6 +4,8 @@ Several starts get past overflow and local minima. At a jump the root is set-val
 jump, and its sign takes whatever value in [-1, 1] solves the equation.
 """
 
+from typing import Any
+
 import numpy as np
 from numba.extending import register_jitable
 
@@ -13,26 +15,20 @@ from stheta.solver.roots import Problem, bisect, damped_newton, jump_tolerance, 
 
 
 @register_jitable
-def safeguarded_step(
-    probe: int, state: np.ndarray, given: np.ndarray, size: int, jumps: int, work: np.ndarray
-) -> int:
+def safeguarded_step(routines: Any, state: np.ndarray, given: np.ndarray, work: np.ndarray) -> int:
     """Replace `state` by the next one, and return a status. `given` is ΔW and the constants."""
-    n, weight, explicit_weight = len(state), given[-CONSTANTS], given[1 - CONSTANTS]
+    probe, size, n, weight = routines.probe, routines.unknowns, len(state), given[-CONSTANTS]
     point, answers = np.full(size + len(given), np.nan), np.empty(2 * size + 2 * n + 2)
-    known, rows, sliding = np.empty(n), np.empty((4, size)), np.zeros(jumps, np.bool_)
+    known, rows, sliding = np.empty(n), np.empty((4, size)), np.zeros(routines.jumps, np.bool_)
     _copy(state, point)
     _copy(given, point[size:])
-    call_routine(probe, (point, answers, work), (0, 0, 0), 0)
+    status = _right_side(probe, point, answers, work, known)
     side, outside = answers[-2], answers[-1] != 0
-    for i in range(n):
-        known[i] = answers[2 * size + i]
-        if explicit_weight != 0:
-            known[i] += explicit_weight * answers[2 * size + n + i]
-        if not abs(known[i]) < np.inf:
-            return LEFT_DOMAIN if outside else OVERFLOW
-    if weight == 0:
+    if routines.is_split:
+        _copy(state, known)
+    elif status != FINE or weight == 0:
         _copy(known, state)
-        return FINE
+        return status
     # A root on this side of the drift's poles comes first: it keeps a positive model positive.
     for wanted in (side, np.nan):
         problem = Problem(
@@ -40,8 +36,25 @@ def safeguarded_step(
         )
         if _find_root(problem, state):
             _copy(point[:n], state)
-            return FINE
+            return _right_side(probe, point, answers, work, state) if routines.is_split else FINE
     return LEFT_DOMAIN if outside else NO_ROOT
+
+
+@lean
+def _right_side(
+    probe: int, point: np.ndarray, answers: np.ndarray, work: np.ndarray, result: np.ndarray
+) -> int:
+    """Fill `result` for a step from the point, and return a status."""
+    call_routine(probe, (point, answers, work), (0, 0, 0), 0)
+    n, explicit_weight = len(result), point[1 - CONSTANTS]
+    moved = answers[-2 * n - 2 :]
+    for i in range(n):
+        result[i] = moved[i]
+        if explicit_weight != 0:
+            result[i] += explicit_weight * moved[n + i]
+        if not abs(result[i]) < np.inf:
+            return LEFT_DOMAIN if answers[-1] != 0 else OVERFLOW
+    return FINE
 
 
 @lean

@@ -1,6 +1,5 @@
 """Checks a study file key by key, and says where it is wrong."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,33 +15,38 @@ from stheta.files import STUDIES, bundled_names
 from stheta.model import values
 from stheta.model.formula import as_text
 from stheta.model.sde import SDE
-from stheta.notation import exact, size, snapped
-from stheta.schemes.step import Scheme, schemes
+from stheta.notation import exact, snapped
+from stheta.schemes import milstein
+from stheta.schemes import theta as theta_method
+from stheta.schemes.own import read_scheme
+from stheta.schemes.step import Scheme
 from stheta.study.document import DECIMAL_COMMA, MAX_FILE_BYTES, Document, decode
 from stheta.study.settings import Formula, Study
+from stheta.study.size import limit_size
+from stheta.study.sweep import at_value, read_sweep
 
 T = TypeVar("T")
 
 MAX_VALUES = 100  # of theta, h, x0 or p, and observables
-MAX_CELLS = 5000
-MAX_TABLE_ROWS = 2_000_000
-MAX_PATH_STEPS = 10**16
-MAX_DISK_BYTES = 10**14
 
-_REQUIRED = ("model", "theta", "h", "x0", "horizon", "paths")
+_REQUIRED = ("model", "h", "x0", "horizon", "paths")
 _OPTIONAL = (
+    "theta",
+    "scheme",
+    "sweep",
     "seed",
     "save_at",
     "p",
     "reference",
     "observables",
+    "law",
     "chunk",
     "figures",
-    "scheme",
-    "law",
 )
 _MODEL_REQUIRED = ("state", "drift", "diffusion")
 _MODEL_OPTIONAL = ("parameters", "calculus", "constants", "let", "edges", "domain")
+_VARYING = (("model",), ("observables",))  # where a fault may be that of one swept value
+_MISSING = "no value is given for {}. Add it; `stheta init` writes an example."
 _ON, _OFF = ("yes", "on", "true"), ("none", "no", "off", "false")
 _OTHER_WORDS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
 
@@ -101,9 +105,7 @@ def _keys(value: object, required: tuple[str, ...], optional: tuple[str, ...]) -
 
     found = values.mapping(value, read_key)
     if missing := [key for key in required if found.get(key) is None]:
-        raise InputError(
-            f"no value is given for {', '.join(missing)}. Add it; `stheta init` writes an example."
-        )
+        raise InputError(_MISSING.format(", ".join(missing)))
     return {key: item for key, item in found.items() if item is not None}
 
 
@@ -120,16 +122,56 @@ def _distinct(value: object, read: Callable[[Any], T], advice: str = "Keep one."
 def _read(document: Document, name: str) -> Study:
     keys = _keys(document.read(), _REQUIRED, _OPTIONAL)
     with at("model"):
-        sde = SDE(**_keys(keys["model"], _MODEL_REQUIRED, _MODEL_OPTIONAL))
+        model = _keys(keys["model"], _MODEL_REQUIRED, _MODEL_OPTIONAL)
+    with at("sweep"):
+        models = list(read_sweep(keys.get("sweep"), model, lambda x: _distinct(x, values.real)))
+    parts: list[Study] = []
+    for parameters, own in models:
+        try:
+            with at("model"):
+                sde = SDE(**own)
+            parts.append(
+                _varied(parts[0], keys, sde) if parts else _first(document, name, keys, sde)
+            )
+        except InputError as error:
+            raise at_value(
+                error, parameters if parts or error.place[:1] in _VARYING else ()
+            ) from None
+        parts[-1] = replace(parts[-1], parameters=parameters)
+    study = parts[0]
+    if study.parameters:
+        middle = replace(study, parts=tuple(parts)).middle
+        study = replace(middle, parts=tuple(parts), parameters=())
+    limit_size(study)
+    return study
+
+
+def _varied(first: Study, keys: dict[str, Any], sde: SDE) -> Study:
+    """The same study of another value's equation."""
+    if (sde.state, sde.d) != (first.sde.state, first.sde.d):
+        raise InputError("the states or the noises change. Run one study for each.", ("sweep",))
+    with at("scheme"):
+        _read_schemes(keys.get("scheme", "theta"), sde)
+    with at("x0"):
+        sde.domain.require_inside(np.array(first.grid["x0"]))
+    with at("observables"):
+        return replace(first, sde=sde, observables=read_observables(keys.get("observables"), sde))
+
+
+def _first(document: Document, name: str, keys: dict[str, Any], sde: SDE) -> Study:
     for place in document.tight_pairs:
         words = [str(key).lower() for key in place]
-        is_sized = words[0] == "x0" or (words[0] == "model" and words[1] != "parameters")
+        is_sized = words[0] in ("x0", "scheme") or (
+            words[0] == "model" and words[1] != "parameters"
+        )
         if (sde.n == 1 or not is_sized) and words[:2] != ["model", "domain"]:
             raise InputError(DECIMAL_COMMA, place)
     with at("scheme"):
-        methods = _read_schemes(keys.get("scheme", "theta"))
+        methods = _read_schemes(keys.get("scheme", "theta"), sde)
+    if "theta" not in keys and any(scheme.has_theta for scheme in methods):
+        raise InputError(_MISSING.format("theta"))
     with at("theta"):
-        thetas = sorted(_distinct(keys["theta"], settings.read_theta))
+        thetas = sorted(_distinct(keys.get("theta", 1), settings.read_theta))
     with at("h"):
         steps = sorted(_distinct(keys["h"], settings.read_step), reverse=True)
     with at("x0"):
@@ -147,47 +189,28 @@ def _read(document: Document, name: str) -> Study:
     with at("p"):
         powers = sorted(_distinct(keys.get("p", 0.5), values.power))
     with at("reference" if "reference" in keys else "h"):
-        reference = _read_reference(keys.get("reference"), steps, horizon)
+        fine_step, fine_theta, fine_scheme = _read_reference(
+            keys.get("reference"), steps, horizon, methods
+        )
     with at("observables"):
         observables = read_observables(keys.get("observables"), sde)
     with at("figures"):
-        figures = _read_figures(keys.get("figures"), saved)
+        shown, compared = _read_figures(keys.get("figures"), saved)
     with at("law"):
         has_laws = values.choice(keys.get("law", "auto"), ("auto", *_ON, *_OFF)) not in _OFF
     grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
-    sampling = (saved, paths, seed, chunk, tuple(powers))
-    study = Study(name, document.text, sde, grid, *sampling, *reference, observables, *figures)
-    study = replace(study, has_laws=has_laws)
-    _limit_size(study)
-    return study
+    sampling, reference = (saved, paths, seed, chunk, tuple(powers)), (fine_step, fine_theta)
+    rest = (observables, shown, compared, has_laws, fine_scheme)
+    return Study(name, document.text, sde, grid, *sampling, *reference, *rest)
 
 
-def description(study: Study) -> dict[str, Any]:
-    """The study's settings with every default filled in, under the keys of a study file."""
-    grid = {axis.name: list(map(axis.column, study.grid[axis.name])) for axis in study.axes}
-    reference = {"h": study.reference_step, "theta": study.reference_theta}
-    return {
-        "model": {key: value for key, value in study.sde.to_dict().items() if value},
-        **grid,
-        "x0": [list(x0) if study.sde.n > 1 else x0[0] for x0 in study.grid["x0"]],
-        "horizon": study.horizon,
-        "paths": study.paths,
-        "seed": study.seed,
-        "save_at": list(study.times),
-        "p": list(study.powers),
-        "reference": reference if study.reference_step else "none",
-        "observables": {name: formula.text for name, formula in study.observables.items()},
-        "chunk": study.chunk,
-        "figures": {"times": list(study.density_times), "compare_at": study.compare_at},
-        **({} if study.has_laws else {"law": "none"}),
-    }
-
-
-def _read_schemes(value: object) -> tuple[Scheme, ...]:
-    names = values.each(value, lambda name: values.choice(name, schemes()))
-    if len(set(names)) < len(names):
-        raise InputError("the same value is given twice. Keep one.")
-    return tuple(schemes()[name] for name in names)
+def _read_schemes(value: object, sde: SDE) -> tuple[Scheme, ...]:
+    if len(values.as_list(value)) > MAX_VALUES:
+        raise InputError(f"there are more than {MAX_VALUES} values. Give fewer.")
+    found = values.each(value, lambda item: read_scheme(item, sde))
+    if len({scheme.name.lower() for scheme in found}) < len(found):
+        raise InputError("the same name is given twice. Keep one, or rename it.")
+    return tuple(found)
 
 
 def read_starts(value: object, sde: SDE) -> list[Point]:
@@ -210,11 +233,18 @@ def _read_points(value: object, n: int) -> list[Point]:
     return _distinct(value, lambda item: settings.read_point(item, n), advice)
 
 
-def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[float | None, float]:
+def _read_reference(
+    value: Any, steps: list[float], horizon: float, methods: tuple[Scheme, ...]
+) -> tuple[float | None, float, Scheme]:
+    """Its step, theta and scheme. The theta method's own error would hide Milstein's order."""
+    best_first = (scheme for scheme in (milstein.SCHEME,) if scheme in methods)
+    usable = {scheme.name: scheme for scheme in (*best_first, theta_method.SCHEME)}
     switched_off = isinstance(value, str) and value.lower() in _OFF
     if switched_off or (value is None and len(steps) < 3):
-        return None, 1.0
-    keys = _keys({"h": value} if isinstance(value, str) else value, (), ("h", "theta"))
+        return None, 1.0, theta_method.SCHEME
+    keys = _keys({"h": value} if isinstance(value, str) else value, (), ("h", "theta", "scheme"))
+    with at("scheme"):
+        scheme = usable[values.choice(keys.get("scheme", next(iter(usable))), usable)]
     with at("theta"):
         theta = settings.read_theta(keys.get("theta", 1))
     with at("h"):
@@ -229,7 +259,7 @@ def _read_reference(value: Any, steps: list[float], horizon: float) -> tuple[flo
                 f"h = {exact(h)} is not a whole multiple of the reference step {exact(step)}, so "
                 f"they cannot share their noise. Set the reference's h to {fits}."
             )
-    return step, theta
+    return step, theta, scheme
 
 
 def read_observables(value: object, sde: SDE) -> dict[str, Formula]:
@@ -263,26 +293,3 @@ def _read_figures(value: object, saved: tuple[float, ...]) -> tuple[tuple[float,
             raise InputError("a figure shows at most 6 times. Give fewer.")
     with at("compare_at"):
         return tuple(sorted(shown)), read_time(keys.get("compare_at", saved[-1]))
-
-
-def _limit_size(study: Study) -> None:
-    if (cells := math.prod(map(len, study.grid.values()))) > MAX_CELLS:
-        raise InputError(f"theta, h and x0 make {cells:,} cells, over {MAX_CELLS:,}. Give fewer.")
-    if (rows := cells * len(study.times) * study.sde.n) > MAX_TABLE_ROWS:
-        raise InputError(
-            f"cells, saved times and states make {rows:,} rows of moments, over "
-            f"{MAX_TABLE_ROWS:,}. Save fewer times.",
-            ("save_at",),
-        )
-    if (work := study.path_steps()) > MAX_PATH_STEPS:
-        raise InputError(
-            f"the study takes {work:.1e} path-steps, over the limit of {MAX_PATH_STEPS:.0e}. "
-            "Use fewer paths, larger steps or a shorter horizon.",
-            ("paths",),
-        )
-    if (disk := study.disk_bytes()) > MAX_DISK_BYTES:
-        raise InputError(
-            f"the study would store {size(disk)}, over the limit of {size(MAX_DISK_BYTES)}. "
-            "Use fewer paths, or save fewer times.",
-            ("paths",),
-        )

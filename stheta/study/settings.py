@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from stheta.ensemble.grid import AXES, Axis, Cell, Place
+from stheta.ensemble.grid import AXES, Axis, Cell, Parameters, Place
 from stheta.ensemble.settings import Ensemble
 from stheta.model.sde import SDE
-from stheta.schemes import theta
+from stheta.schemes import consistency, theta
+from stheta.schemes.step import Scheme
 
 
 class Formula(NamedTuple):
@@ -36,6 +37,24 @@ class Study:
     density_times: tuple[float, ...]
     compare_at: float
     has_laws: bool = True  # whether the stationary laws are computed, where they can be
+    reference_scheme: Scheme = theta.SCHEME
+    # A sweep is a study for each combination of values. Its own equation is the middle one's.
+    parts: tuple["Study", ...] = ()
+    parameters: Parameters = ()  # of a part
+
+    def each(self) -> tuple["Study", ...]:
+        return self.parts or (self,)
+
+    @cached_property
+    def sweep(self) -> dict[str, list[float]]:
+        """The values of each swept parameter, by its column."""
+        places = [dict(part.parameters) for part in self.each()]
+        return {name: sorted({place[name] for place in places}) for name in places[0]}
+
+    @cached_property
+    def middle(self) -> "Study":
+        wanted = tuple((name, values[len(values) // 2]) for name, values in self.sweep.items())
+        return next(part for part in self.each() if part.parameters == wanted)
 
     @property
     def horizon(self) -> float:
@@ -51,8 +70,14 @@ class Study:
 
     @cached_property
     def cells(self) -> list[Cell]:
+        if self.parts:
+            return [cell for part in self.parts for cell in part.cells]
+        swept: dict[str, Any] = {
+            "parameters": self.parameters,
+            "shares_code": bool(self.parameters),
+        }
         places = (dict(zip(self.grid, each, strict=True)) for each in product(*self.grid.values()))
-        cells = (Cell(self.sde, **place) for place in places)
+        cells = (Cell(self.sde, **place, **swept) for place in places)
         return list(
             dict.fromkeys(c if c.scheme.has_theta else replace(c, theta=None) for c in cells)
         )
@@ -61,9 +86,8 @@ class Study:
         """The cells in groups that differ in these axes alone."""
         groups = defaultdict(list)
         for cell in among or self.cells:
-            groups[tuple(getattr(cell, name) for name in self.grid if name not in axes)].append(
-                cell
-            )
+            others = (getattr(cell, name) for name in self.grid if name not in axes)
+            groups[cell.parameters, *others].append(cell)
         return list(groups.values())
 
     def by_reference(self) -> list[list[Cell]]:
@@ -72,11 +96,14 @@ class Study:
 
     def place(self, cell: Cell, without: str = "") -> Place:
         values = ((axis, getattr(cell, axis.name)) for axis in self.axes if axis.name != without)
-        return {axis.name: None if value is None else axis.column(value) for axis, value in values}
+        place = {axis.name: None if value is None else axis.column(value) for axis, value in values}
+        return place | dict(cell.parameters)
 
     def reference(self, cell: Cell) -> Cell:
         assert self.reference_step is not None
-        return replace(cell, scheme=theta.SCHEME, theta=self.reference_theta, h=self.reference_step)
+        return replace(
+            cell, scheme=self.reference_scheme, theta=self.reference_theta, h=self.reference_step
+        )
 
     @property
     def references(self) -> list[Cell]:
@@ -105,6 +132,11 @@ class Study:
     def disk_bytes(self) -> int:
         """Before compression, which saves about a fifth."""
         return sum(each.paths * each.path_bytes for each in self.ensembles())
+
+    def flaws(self) -> list[str]:
+        """A warning for each scheme that does not tend to the equation."""
+        found = {cell.scheme: text for cell in self.cells if (text := consistency.warning(cell))}
+        return list(found.values())
 
     def only(self, names: tuple[str, ...]) -> "Study":
         """With every other setting blank, so that nothing can depend on it unnoticed."""

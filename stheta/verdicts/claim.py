@@ -58,8 +58,12 @@ class Evidence:
     def cell(self, row: Any, **changes: Any) -> Cell:
         """The cell or reference of a table's row. A row with no h stands for the finest."""
         given = {"h": self.study.steps[-1], **row._asdict(), **changes}
-        values = (given[axis.name] for axis in self.study.axes)
+        values = (given[column] for column in self._columns)
         return self._cells[tuple(None if pd.isna(value) else value for value in values)]
+
+    @cached_property
+    def _columns(self) -> list[str]:
+        return list(self.study.place(self.study.cells[0]))
 
     @cached_property
     def _cells(self) -> dict[tuple, Cell]:

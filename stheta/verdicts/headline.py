@@ -18,8 +18,8 @@ from stheta.verdicts.settling import unsettled_reason
 
 _MOST_FAILED = 0.1  # of the paths; beyond it a mean says more of who survives than of the law
 _REMEDIES = {
-    "overflow": "For overflow, use a smaller h or a theta of at least 0.5; if that does not help, "
-    "the equation itself blows up.",
+    "overflow": "For overflow, use a smaller h, or an implicit step with theta at least 0.5; if "
+    "that does not help, the equation itself blows up.",
     "no_root": "For no_root, use a smaller h.",
     "left_domain": "For left_domain, a step overshot to where a coefficient is undefined, which a "
     "smaller h seldom cures. Give the model a `domain`, or extend the formula with max or if.",
@@ -52,7 +52,8 @@ def of_run(study: Study, tables: Tables) -> Headline:
         cells = boundary[boundary.role == "cell"]
         low, high = (f"{100 * share:.3g}%" for share in cells.share_outside.agg(["min", "max"]))
         share = low if low == high else f"From {low} to {high}"
-        told.notes.append(f"{share} of a cell's steps ended outside the domain; see boundary.csv.")
+        if cells.share_outside.any():
+            told.notes.append(f"{share} of a cell's steps left the domain; see boundary.csv.")
     if (refusals := tables.get("law_refusals")) is not None:
         count, reason = f"{len(refusals)} of {len(study.cells)}", refusals.reason.iloc[0]
         told.notes.append(f"The true W_p is not given in {count} cells; in the first, {reason}.")
@@ -63,7 +64,7 @@ def of_run(study: Study, tables: Tables) -> Headline:
             doubted = rows[(rows.h == best["h"]) & (rows.warning != "")].to_dict("records")
             if doubted and not best["warning"]:
                 place, why = described({**doubted[0], "h": None}), doubted[0]["warning"]
-                told.warnings.append(f"The table's mean of {name} at {place} is doubted: {why}.")
+                told.warnings.append(f"The table's row for '{name}' at {place} is doubted: {why}.")
     return told
 
 
@@ -90,7 +91,9 @@ def _about_failures(study: Study, rows: pd.DataFrame) -> Iterator[str]:
         remedies = dict(_REMEDIES)
         if pole := next((pole for b in study.sde.b for pole in poles(b)), None):
             remedies["no_root"] += _AT_POLES.format(quoted(str(pole).replace("**", "^")))
-        if line := advice.for_boundaries(study):
+        # Where only explicit steps overflow, a boundary is not to blame.
+        suspect = rows[(rows.ok < study.paths) & ((rows.theta >= 0.5) | (rows.left_domain > 0))]
+        if line := advice.for_boundaries(study) if len(suspect) else "":
             remedies["left_domain"] = (
                 "For left_domain, a step overshot to where a coefficient is undefined."
             )
@@ -105,7 +108,8 @@ def _about_failures(study: Study, rows: pd.DataFrame) -> Iterator[str]:
 
 def _about_settling(rows: pd.DataFrame, *findings: Finding) -> Iterator[str]:
     if found := [row for row in rows.itertuples() if row.finding in findings]:
-        yield f"In {len(found)} of {len(rows)} cells: {unsettled_reason(found)}"
+        some = f", as at {described(found[0]._asdict())}" if len(found) < len(rows) else ""
+        yield f"In {len(found)} of {len(rows)} cells{some}: {unsettled_reason(found)}"
 
 
 def about_fold(place: Place, excess: float, point: list[float]) -> str:

@@ -9,11 +9,12 @@ import pandas as pd
 import stheta
 from stheta.measures.folds import find_fold
 from stheta.sources import declared, versions
-from stheta.study.reading import description
 from stheta.study.settings import Study
 from stheta.theory.bounds import Guarantee
-from stheta.verdicts import headline
+from stheta.verdicts import comparison, headline
 from stheta.verdicts.claim import Evidence, Tables
+
+TITLES = {"verdicts": "A verdict for each claim and cell", "schemes": comparison.TITLE}
 
 
 def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None) -> dict[str, Any]:
@@ -21,7 +22,7 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
 
     Before a run has tables, folds are sought between the starts and the unit cube.
     """
-    guarantee, notes, warnings = Guarantee.from_check(check), [], []
+    guarantee, notes, warnings = Guarantee.from_check(check), [], study.flaws()
     if tables is None:
         cell = max(study.cells, key=lambda cell: cell.constants[0])
         fold = find_fold(cell, np.vstack([study.grid["x0"], np.outer([1, -1], [1] * study.sde.n)]))
@@ -56,6 +57,7 @@ def conclude(
                 checks.append({"name": claim.name, **place, **judgement})
         except Exception as error:
             on_error(f"verdict {claim.name}", error)
+    tables = {**comparison.table(study, tables), **tables}
     theory, told = theory_of(study, check, tables), headline.of_run(study, tables)
     summary = {
         "study": study.name,
@@ -66,7 +68,6 @@ def conclude(
         "warnings": theory["warnings"] + told.warnings,
         "notes": theory["notes"] + told.notes,
         "claims": [{"name": c.name, "statement": c.statement, "needs": c.needs} for c in claims],
-        "settings": description(study),
         "versions": versions(),
     }
     return summary, {"verdicts": pd.DataFrame(checks), **tables} if checks else tables

@@ -1,12 +1,17 @@
 rule check:
-    """Decide the assumptions. It takes seconds, so it never waits in a queue."""
+    """Decide the assumptions. One equation takes seconds, so it never waits in a queue."""
     input:
         RUNS.inputs,
     output:
         "{root}records/check/{job}.{key}.done",
     log:
         "{root}logs/check/{job}.{key}.log",
-    localrule: True
+    localrule: not RUNS.has_sweep
+    group:
+        RUNS.group
+    resources:
+        mem_mb=RUNS.memory,
+        runtime=RUNS.minutes,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -60,7 +65,7 @@ for analysis in RUNS.analyses():
         log:
             "{root}logs/reduce/{job}.{key}.log",
         wildcard_constraints:
-            job=analysis,
+            job=analysis + r"(\.param_[^/]+)?",
         priority: 2  # one that needs no paths may be long, and should not come last
         group:
             RUNS.group

@@ -158,7 +158,8 @@ def _stages(sde: SDE, box: Box) -> Iterator[tuple[np.ndarray, int]]:
         steps = min(2 * steps, _MOST_STEPS) if fitting < 2 * h else steps
         h = min(fitting, 16 * h)
         saved = tuple(range(0, steps + 1, steps // _TIMES))
-        paths = integrate(Method(sde, theta.SCHEME, 0.5, h), points, saved, range(_PATHS), stage)
+        method = Method(sde, theta.SCHEME, 0.5, h, shares_code=True)  # it may be one of a sweep
+        paths = integrate(method, points, saved, range(_PATHS), stage)
         # A step can overshoot a barrier, which the equation cannot. Such paths are replaced.
         strays = ((paths.state <= low) | (paths.state >= high)).any(axis=(1, 2))
         strays |= paths.status == LEFT_DOMAIN
@@ -184,9 +185,9 @@ def sample_in(sde: SDE, box: Box) -> np.ndarray:
             f"{sde.state[i]} {fate}" for i in free if (fate := _fate(before[:, i], now[:, i]))
         ]
         # Under free diffusion the quantiles move by 0.15 of their range from stage to stage.
-        is_still = (np.abs(now - before) < 0.08 * (now[-1] - now[0]))[:, free].all()
+        is_still = np.all(np.abs(now - before) < 0.08 * (now[-1] - now[0]), axis=0)[free].all()
         ranks = y[:, [0, -1]].argsort(axis=0).argsort(axis=0)
-        forgets = max(np.corrcoef(ranks[..., i].T)[0, 1] for i in (0, 1)) < 0.2
+        forgets = all(np.corrcoef(ranks[..., i].T).min() < 0.2 for i in (0, 1))
         # Wells need not have found their weights: the grid does that.
         if not trouble and ((is_still and forgets and steps >= 256) or steps == _MOST_STEPS):
             return states[:, 1:].reshape(-1, 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.style
 
+from stheta.ensemble.grid import described
 from stheta.report.figures import style
 from stheta.report.results import Results
 from stheta.sources import modules_of
@@ -17,11 +18,16 @@ def draw_all(
     """The files by their path, and each figure's caption and width by its name."""
     files: dict[str, bytes] = {}
     captions = {}
+    middle = results.middle()  # a sweep draws the figures of one equation for this value alone
+    value = described(dict(middle.study.parameters))
     modules_of("stheta.report.figures")
     with matplotlib.style.context(["default", style.SETTINGS]):
-        for _, name, table, draw in sorted(style.FIGURES):
+        for _, name, table, is_of_sweep, draw in sorted(style.FIGURES):
+            shown = results if is_of_sweep else middle
             try:
-                if table in results.tables and (drawing := draw(results)):
+                if table in shown.tables and (drawing := draw(shown)):
+                    if not is_of_sweep and value not in drawing.caption:
+                        drawing = drawing._replace(caption=f"{drawing.caption} At {value}.")
                     files |= {f"figures/{name}.{k}": v for k, v in _rendered(drawing).items()}
                     width = drawing.figure.get_figwidth()
                     captions[name] = {"caption": drawing.caption, "inches": width}

@@ -31,12 +31,7 @@ def rate(results: Results) -> Drawing | None:
         seen = []
         for panel, method in zip(row_of_axes, methods, strict=True):
             seen += _rate_panel(panel, select(rows, p=p, **method), p)
-            panel.set_xscale("log")
-            ticks = style.some(
-                study.steps, 6 if notation.step(study.steps[-1]).startswith("2^") else 3
-            )
-            panel.set_xticks(ticks, [f"${style.step(h)}$" for h in ticks])
-            panel.set_xticks([], minor=True)
+            style.step_axis(panel, study.steps)
         style.log_scale(row_of_axes[0], seen or [0.1, 1])
         row_of_axes[0].set_ylabel(f"$W_p$, $p={p:g}$")
     for top, bottom, method in zip(axes[0], axes[-1], methods, strict=True):

@@ -11,7 +11,7 @@ from stheta.report.figures.style import Drawing
 from stheta.report.figures.true_laws import CONTOURS, draw_contours
 from stheta.report.results import Results
 
-_SPREAD_OUT = 25  # histograms that span this many widths of the narrowest get a panel each
+_SPREAD_OUT = 4  # curves that span this many ranges of the narrowest get a panel each
 
 
 def _picture(results: Results) -> dict[str, Any]:
@@ -28,36 +28,52 @@ def _outside(histograms: list[Any]) -> str:
 
 
 def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> Drawing | None:
-    """`series` has, by label, a histogram for each component, or None where there is no density."""
+    """`series` has, by label, a curve for each component, or None where there is no density."""
     names = _picture(results)["components"]
     shown = [i for i in range(len(names)) if any(each[i] for each in series.values())]
     if not shown:
         return None
-    drawn = {label: [each[i] for i in shown] for label, each in series.items() if any(each)}
-    histograms = [histogram for each in drawn.values() for histogram in each if histogram]
-    ends = np.array([[each["edges"][0][k] for k in (0, -1)] for each in histograms])
-    apart = len(names) == 1 and np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min()
-    figure, axes = style.flowing_panels(len(drawn) if apart else len(shown), 2.1)
-    for index, (label, own) in enumerate(drawn.items()):
-        for panel, histogram, i in zip([axes[index]] if apart else axes, own, shown, strict=True):
-            if histogram:
-                edges = np.array(histogram["edges"][0])
-                centres = (edges[1:] + edges[:-1]) / 2
-                panel.plot(centres, histogram["density"], label=label, **style.line(index))
-            panel.set(xlabel=style.state(names[i]), ylabel="density")
-    for panel, i in zip(axes, shown * len(axes), strict=False):
-        panel.xaxis.set_major_locator(MaxNLocator(5))
-        if "exact_densities" in results.tables:
-            exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
-            _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
-        panel.set_ylim(bottom=0)
+    drawn = {label: each for label, each in series.items() if any(each)}
+    is_apart = len(shown) <= 2 and any(
+        _is_spread([each[i] for each in drawn.values()]) for i in shown
+    )
+    if is_apart:
+        figure, grid = style.panels(len(shown), len(drawn), 1.6)
+    else:
+        figure, axes = style.flowing_panels(len(shown), 2.1)
+        grid = np.repeat(np.array(axes)[:, None], len(drawn), axis=1)
+    for i, row in zip(shown, grid, strict=True):
+        for index, (panel, (label, curves)) in enumerate(zip(row, drawn.items(), strict=True)):
+            if curve := curves[i]:
+                look = style.line(0) if is_apart else {"label": label, **style.line(index)}
+                panel.plot(curve["x"], curve["density"], **look)
+            elif is_apart:
+                style.say_empty(panel, "no spread")
+            panel.set(
+                xlabel=style.state(names[i]), title=label if is_apart and i == shown[0] else ""
+            )
+        row[0].set_ylabel("density")
+        for panel in dict.fromkeys(row):
+            panel.xaxis.set_major_locator(MaxNLocator(3 if is_apart else 5))
+            if "exact_densities" in results.tables:
+                exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
+                _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
+            panel.set_ylim(bottom=0)
     style.legend(figure)
-    caption += _outside(histograms)
+    curves = [curve for each in drawn.values() for curve in each if curve]
+    caption += " Each panel has its own range." * is_apart + _outside(curves)
+    if atom := max(curve["atom"] for curve in curves):
+        caption += f" Up to {100 * atom:.3g}% lies exactly on the boundary, and is not drawn."
     if len(shown) < results.study.sde.n:
         caption += f" {len(shown)} of the {results.study.sde.n} states are shown."
     if lost := len(series) - len(drawn):
         caption += f" {lost} of the samples have no living path or no spread, and are left out."
     return Drawing(figure, caption)
+
+
+def _is_spread(curves: list[Any]) -> bool:
+    ends = np.array([[curve["x"][0], curve["x"][-1]] for curve in curves if curve])
+    return bool(np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min())
 
 
 def _underlay(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
@@ -72,13 +88,25 @@ def _paths(histograms: list[Any]) -> str:
     return f"{max((each['paths'] for each in histograms if each), default=0):,} paths"
 
 
+@style.figure("stationary-density", "picture", rank=5)
+def stationary(results: Results) -> Drawing | None:
+    picture = _picture(results)
+    if not picture["has_settled"]:
+        return None
+    caption = (
+        f"The stationary density, pooled over {_paths(picture['stationary'])} and the saved times "
+        f"from t = {picture['pooled_from']:g} on, at {described(picture)}."
+    )
+    return _marginals(results, {"simulated": picture["stationary"]}, caption)
+
+
 @style.figure("densities-over-time", "picture", rank=60)
 def over_time(results: Results) -> Drawing | None:
     picture = _picture(results)
     series = {f"$t={each['time']:g}$": each["marginals"] for each in picture["over_time"]}
     paths = _paths([histogram for each in series.values() for histogram in each])
     return _marginals(
-        results, series, f"Histogram densities over time, from {paths} at {described(picture)}."
+        results, series, f"Densities over time, from {paths} at {described(picture)}."
     )
 
 
@@ -88,7 +116,7 @@ def by_start(results: Results) -> Drawing | None:
     series = {style.start(each["x0"]): each["marginals"] for each in picture["by_start"]}
     place = described({**picture, "x0": None})
     caption = (
-        f"Histogram densities at t = {results.study.compare_at:g} from different starts, at "
+        f"Densities at t = {results.study.compare_at:g} from different starts, at "
         f"{place}. Each start has "
         f"{_paths([histogram for each in series.values() for histogram in each])} of its own, so "
         "shared noise cannot make the curves agree."
@@ -139,8 +167,9 @@ def pairs(results: Results) -> Drawing | None:
     for spare in axes[np.triu_indices(size, 1)]:
         spare.remove()
     caption = (
-        f"Joint densities of pairs of states at the horizon, at {described(picture)}; darker "
-        f"is denser. {len(names)} of the {results.study.sde.n} states are shown."
+        f"Joint densities of pairs of states from t = {picture['pooled_from']:g} on, at "
+        f"{described(picture)}; darker is denser. "
+        f"{len(names)} of the {results.study.sde.n} states are shown."
     )
     return Drawing(figure, caption + _outside([each["joint"] for each in shown]))
 
@@ -181,21 +210,20 @@ def kolmogorov_smirnov(results: Results) -> Drawing | None:
         or not _picture(results)["over_time"][0]["marginals"][0]
     ):
         return None
-    figure, [[top], [bottom]] = style.panels(2, 1, 1.5, sharex=True)
-    labels = {"same": "same paths", "disjoint": "disjoint paths (valid)"}
-    for index, (design, label) in enumerate(labels.items()):
-        own = rows[rows.paths == design]
-        look = {**style.marked(index, 0), "markersize": 2 if len(own) > 50 else 3, "mew": 0.6}
-        look["mfc"] = "none" if design == "same" else look["color"]
-        top.plot(own.time, own.statistic, label=label, lw=0.4, **look)
+    figure, (tops, bottoms) = style.panels(2, 2, 1.3, sharex=True, sharey="row")
+    titles = {"same": "same paths", "disjoint": "disjoint paths (valid)"}
+    for index, (design, title) in enumerate(titles.items()):
+        own, top, bottom = rows[rows.paths == design], tops[index], bottoms[index]
+        look = {**style.marked(index, 0), "markersize": 1.8 if len(own) > 50 else 3, "mew": 0}
+        top.plot(own.time, own.statistic, linestyle="none", **look)
         bottom.plot(own.time, own.p_value, linestyle="none", **look)
-    bottom.axhline(0.05, color="black", lw=0.6, linestyle="--", label="5% level")
+        bottom.axhline(0.05, color="black", lw=0.6, linestyle="--", label="5% level")
+        top.set_title(title)
+        bottom.set(xlabel="$t$", ylim=(-0.05, 1.05))
     if (positive := rows.statistic[rows.statistic > 0]).size:
-        style.log_scale(top, list(positive))
-    if rows.time.max() > 200 * rows.time.min():
-        top.set_xscale("log")
-    top.set_ylabel("K-S statistic")
-    bottom.set(xlabel="$t$", ylabel="$p$-value", ylim=(-0.05, 1.05))
+        style.log_scale(tops[0], list(positive))
+    tops[0].set_ylabel("K-S statistic")
+    bottoms[0].set_ylabel("$p$-value")
     style.legend(figure)
     first = rows.iloc[0]
     caption = (

@@ -15,12 +15,12 @@ T = TypeVar("T")
 
 COLUMN, PAGE = 3.4, 7.0  # inches
 # Okabe and Ito's palette for colour-blind readers.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00")
-BLUE, ORANGE, GREEN, _, SKY, _ = _COLOURS
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00", "#000000")
+BLUE, ORANGE, GREEN, _, SKY, _, _ = _COLOURS
 DRAWABLE = (1e-250, 1e250)  # what a logarithmic axis can hold, with its margins
 GREY = "#777777"
 _DASHES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)), (0, (2, 2)), (0, (7, 2)))
-_MARKERS = "os^vDP"
+_MARKERS = "os^vDPX<>"
 _LAST_IN_LEGEND = ("bound", "exact", "floor", "slope")
 
 SETTINGS: dict[str, Any] = {
@@ -50,14 +50,16 @@ class Drawing(NamedTuple):
     caption: str
 
 
-FIGURES: list[tuple[int, str, str, Callable[..., Drawing | None]]] = []
+FIGURES: list[tuple[int, str, str, bool, Callable[..., Drawing | None]]] = []
 
 
-def figure(name: str, table: str, rank: int = 100) -> Callable[[Any], Any]:
+def figure(
+    name: str, table: str, rank: int = 100, is_of_sweep: bool = False
+) -> Callable[[Any], Any]:
     """Mark a function that draws from results which have this table. Lower ranks come first."""
 
     def mark(draw: Any) -> Any:
-        FIGURES.append((rank, name, table, draw))
+        FIGURES.append((rank, name, table, is_of_sweep, draw))
         return draw
 
     return mark
@@ -66,7 +68,7 @@ def figure(name: str, table: str, rank: int = 100) -> Callable[[Any], Any]:
 def method(place: Mapping[str, Any]) -> str:
     """A label for a scheme and its theta."""
     theta = None if pd.isna(place["theta"]) else rf"$\theta={place['theta']:g}$"
-    name = None if place.get("scheme") == "theta" else place.get("scheme")
+    name = place.get("scheme")
     return ", ".join(filter(None, (name, theta)))
 
 
@@ -76,8 +78,8 @@ def line(index: int) -> dict[str, Any]:
 
 def marked(index: int, points: int) -> dict[str, Any]:
     return {
-        "color": _COLOURS[index % 6],
-        "marker": _MARKERS[index % 6],
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
         "markevery": 1 + points // 26,
     }
 
@@ -135,6 +137,14 @@ def log_scale(axes: Any, values: Sequence[float]) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
+def step_axis(axes: Any, steps: Sequence[float]) -> None:
+    """A logarithmic x axis with ticks at the steps."""
+    axes.set_xscale("log")
+    ticks = some(steps, 6 if max(len(notation.step(h)) for h in steps) <= 5 else 3)
+    axes.set_xticks(ticks, [f"${step(h)}$" for h in ticks])
+    axes.set_xticks([], minor=True)
+
+
 def power_of_ten(value: float) -> str:
     if 1e-3 <= value < 1e4:
         return f"{value:g}"
@@ -164,5 +174,5 @@ def start(text: str, name: str = "x_0") -> str:
 
 def state(name: str) -> str:
     """A state's name holds no dollar sign, so it stays text unless it looks like a symbol."""
-    match = re.fullmatch(r"([A-Za-zα-ω])_?(\d*)", name, re.ASCII)
+    match = re.fullmatch(r"([A-Za-zα-ω])_?(\d*)", notation.GREEK.get(name, name), re.ASCII)
     return name if not match else f"${match[1]}_{{{match[2]}}}$" if match[2] else f"${match[1]}$"

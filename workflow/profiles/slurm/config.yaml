@@ -4,5 +4,6 @@ local-cores: 1
 retries: 2  # each doubles the memory and the time asked for
 latency-wait: 60
 group-components:
+  - small_check=24
   - small_simulate=24
   - small_reduce=8
