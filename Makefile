@@ -21,9 +21,9 @@ test-cluster: .venv/ready
 test-install: .venv/ready
 	$(BIN)/pytest -q -m install
 
-# Needs Chromium on the PATH.
+# Needs Chromium and pdflatex on the PATH.
 test-outputs: paper
-	$(BIN)/pytest -q -m "paper or browser"
+	$(BIN)/pytest -q -m "paper or browser or latex"
 
 lint: .venv/ready
 	$(BIN)/ruff check .

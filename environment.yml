@@ -11,11 +11,11 @@ dependencies:
   - dask>=2025.1
   - distributed>=2025.1
   - jinja2>=3.1
-  - llvmlite>=0.45
+  - llvmlite>=0.45,<0.51
   - matplotlib>=3.10
   - mpmath>=1.3
   - markupsafe>=2
-  - numba>=0.62
+  - numba>=0.62,<0.69
   - numpy>=2.1
   - pandas>=2.2
   - pillow>=10
@@ -27,6 +27,6 @@ dependencies:
   - sympy>=1.14
   - typer>=0.16
   - xarray>=2025.9
-  - zarr>=3.1,<4
+  - zarr>=3.1.6,<4
   - pip:
       - --editable .

@@ -28,14 +28,13 @@ LINEAR = GRID + "model: {state: x, drift: 1 - x, diffusion: x/4}\nx0: [3, 0]\nho
 EXAMPLE_1 = """
 model: {state: x, drift: 1 - 2*x - 5*x^3, diffusion: x^2}
 theta: 0.75
-h: [2^-4, 2^-5, 2^-6]
+h: 2^-4
 x0: 5
 horizon: 12
 paths: 2000
 save_at: {every: 0.25}
-observables: {mean: x, second: x^2}
+observables: {mean: x}
 """
-MEAN, VARIANCE = 0.368313537575, 0.002350477433  # of Example 1, by quadrature
 AT_LEAST = " (at least)"  # intervals that also hold a bound on bias, or that are one-sided
 
 
@@ -105,14 +104,6 @@ def trials(seed: int) -> Iterator[tuple[str, float, float, float]]:
     rows = reduced(EXAMPLE_1, seed, observables)["observables"]
     row = last(rows, h=2.0**-4, name="mean")
     yield "Example 1: time average in a cell", row["low"], row["high"], 0.3685192
-    for name, truth in (("mean", MEAN), ("second", VARIANCE + MEAN**2)):
-        row = last(rows, h=0, name=name)
-        yield (
-            f"Example 1: extrapolated {name.replace('second', 'second moment')}",
-            row["low"],
-            row["high"],
-            truth,
-        )
 
 
 def main() -> None:

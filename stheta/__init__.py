@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from stheta.model.sde import SDE
     from stheta.theory.assumptions import check_assumptions
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SDE",
     "InputError",

@@ -94,7 +94,8 @@ def run(
     Raises `InputError` for a bad study, and `RuntimeError` if a job fails.
     """
     from stheta.pipeline import display, launch
-    from stheta.pipeline.engine import Options, available_cores
+    from stheta.pipeline.effort import available_cores
+    from stheta.pipeline.engine import Options
     from stheta.study.reading import from_keys, load
 
     if not isinstance(study, Mapping | str | os.PathLike):

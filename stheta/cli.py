@@ -1,5 +1,6 @@
 """The `stheta` command. Each subcommand imports what it needs, so that --help is immediate."""
 
+import contextlib
 import io
 import os
 import sys
@@ -122,7 +123,7 @@ def run(
     ] = False,
     profile: Annotated[
         str | None,
-        typer.Option(metavar="slurm|DIR", help="Submit the jobs with this Snakemake profile."),
+        typer.Option(metavar="slurm|DIR|NAME", help="Submit the jobs with this Snakemake profile."),
     ] = None,
     account: Annotated[str | None, typer.Option(metavar="NAME", help="The Slurm account.")] = None,
     partition: Annotated[
@@ -130,12 +131,13 @@ def run(
     ] = None,
     scheduler: Annotated[
         str | None,
-        typer.Option(metavar="ADDRESS", help="Simulate on this dask.distributed cluster."),
+        typer.Option(metavar="ADDRESS|FILE", help="Simulate on this dask.distributed cluster."),
     ] = None,
 ) -> None:
     """Run a study to its report. Work that is already done is kept."""
     from stheta.pipeline import display, launch
-    from stheta.pipeline.engine import Options, available_cores
+    from stheta.pipeline.effort import available_cores
+    from stheta.pipeline.engine import Options
     from stheta.pipeline.workflow import PAPER
     from stheta.study.reading import load
 
@@ -171,5 +173,6 @@ def main() -> None:
     except (RunError, StoreError, OSError, MemoryError) as error:
         from stheta.pipeline.execute import explain
 
-        print(f"Error: {explain(error)}", file=sys.stderr)
+        with contextlib.suppress(OSError):  # the terminal may be gone
+            print(f"Error: {explain(error)}", file=sys.stderr)
         sys.exit(1)

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
+_ENOTSUPP = 524  # the kernel's own code, which Cray's DVS lets out
+
 PACKAGE = Path(__file__).parent
 # A wheel carries the Snakefile and workflow/ inside the package; a checkout has them beside it.
 BUNDLE = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parent
@@ -70,6 +72,6 @@ def lock(path: Path, wait: bool) -> IO[bytes] | None:
         return None
     except OSError as error:
         # Some cluster file systems have no locks; running unguarded beats not running.
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, _ENOTSUPP):
             raise
     return handle

@@ -38,18 +38,28 @@ def step(h: float) -> str:
     return f"2^{exponent - 1}" if mantissa == 0.5 and h < 0.2 else f"{h:.6g}"
 
 
-def supported_digits(value: float, width: float) -> int:
-    """Enough to show two or three of an interval's width."""
+def to_width(value: float, width: float) -> str:
+    """To the decimal place of the second digit of an interval's half-width."""
     if not (0 < width < math.inf and 0 < abs(value) < math.inf):
-        return 3
-    return min(12, max(3, math.ceil(math.log10(abs(value) / width + 1)) + 2))
+        return f"{value:.6g}" if width == 0 else f"{value:.3g}"
+    exponent = math.floor(math.log10(abs(value)))
+    digits = min(15, max(1, exponent - math.floor(math.log10(width) - math.log10(2)) + 2))
+    if not 1e-4 <= abs(value) < 1e6:
+        return f"{value:.{digits - 1}e}"
+    decimals = digits - 1 - exponent
+    return f"{round(value, decimals):.{max(0, decimals)}f}"
+
+
+def exact_to_width(value: float, width: float) -> str:
+    """A value known better than the interval beside it: two digits more, where it has them."""
+    longer = to_width(value, width / 100) if width > 0 else f"{value:.10g}"
+    return min(longer, exact(value), key=len)
 
 
 def interval(value: float, low: float, high: float) -> str:
     if math.isnan(high - low):
         return f"{value:.3g} (too few paths for an interval)"
-    digits = supported_digits(value, high - low)
-    return f"{value:.{digits}g} ({low:.{digits}g} to {high:.{digits}g})"
+    return "{} ({} to {})".format(*(to_width(each, high - low) for each in (value, low, high)))
 
 
 def size(count: float) -> str:

@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 import sys
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +83,8 @@ def run_stages(out, study=None, until="reduce", **changes):
     """Do a study's pending jobs in this process, without Snakemake."""
     folder = Folder(out, study or study_of(study_text(**changes)))
     pending = folder.pending()
+    folder.take((), afresh=False)
+    folder.held.close()
     for job in up_to(folder.jobs, until):
         if job in pending:
             execute(folder, job)
@@ -94,6 +98,24 @@ def cli(*arguments, status=0, **options):
     assert done.returncode == status, done.stdout + done.stderr
     assert "Traceback" not in done.stdout + done.stderr
     return done.stdout + done.stderr
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 90
+    while not condition():
+        assert process.poll() is None, "the process ended before the awaited point"
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+@contextmanager
+def background(arguments, **options):
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(arguments, start_new_session=True, **{**quiet, **options}) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def copy_of_package(home):

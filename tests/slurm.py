@@ -38,10 +38,13 @@ def settings(home, host):
         "SelectTypeParameters": "CR_Core_Memory",
         "DefMemPerCPU": 1000,
         "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
+        "KillWait": 2,
         "ReturnToService": 2,
         "MinJobAge": 600,
-        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000 State=UNKNOWN",
-        "PartitionName": "debug Nodes=ALL Default=YES MaxTime=INFINITE State=UP",
+        "NodeName": f"{host} NodeAddr=127.0.0.1 Features=fast CPUs=2 RealMemory=8000 State=UNKNOWN",
+        "PartitionName": "debug Nodes=ALL Default=YES MaxTime=INFINITE State=UP\n"
+        "PartitionName=short Nodes=ALL MaxTime=1 State=UP\n"
+        "PartitionName=closed Nodes=ALL State=DOWN",
     }
 
 
@@ -91,9 +94,9 @@ def one_node_slurm():
         wait_until((home / "munge.sock").exists, "munged")
         stack.enter_context(daemon("slurmctld", "-D"))
         stack.enter_context(daemon("slurmd", "-D"))
-        wait_until(lambda: output("sinfo", "-h", "-o", "%T") == "idle", "the node")
+        wait_until(lambda: output("sinfo", "-h", "-p", "debug", "-o", "%T") == "idle", "the node")
         try:
             yield
         finally:
-            output("scancel", "--partition", "debug")
+            output("scancel", "--user", "root")
             wait_until(lambda: not output("squeue", "-h"), "the jobs to end")

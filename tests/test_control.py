@@ -11,12 +11,15 @@ from hypothesis import strategies as st
 from scipy.integrate import quad
 
 from benchmarks.calibration_of_means import ANGLE, CASES, WALL
+from benchmarks.workloads import lorenz
 from stheta import SDE
 from stheta.analyses.analysis import Source
 from stheta.analyses.observables import ANALYSIS, MEANS
 from stheta.ensemble.schema import compute_chunk
 from stheta.measures.generator import Coordinate, apply_generator, monomials
-from stheta.report.tables import rounded
+from stheta.report.reading import rounded
+from stheta.study.description import description
+from stheta.study.reading import from_keys, load
 from tests.helpers import scalar, study_of, study_text
 from tests.test_observables import assert_covers
 
@@ -145,3 +148,17 @@ def test_printed_tables_have_the_digits_of_a_narrow_interval():
         "0.305543675",
         "0.305543653",
     ]
+
+
+@pytest.mark.slow
+def test_the_gain_on_a_chain_and_no_loss_on_a_chaotic_attractor(tmp_path):
+    chain = from_keys({**description(load("allen-cahn")), "observables": {"f": "u4^2"}}, "chain")
+    assert (
+        table(run_stages(tmp_path / "chain", chain), "observables").query("h == 0").gain > 10
+    ).all()
+    keys = {"theta": 0.5, "h": [2**-7, 2**-8, 2**-9], "x0": 1, "horizon": 60, "paths": 2000}
+    keys |= {"save_at": {"every": 1}, "reference": "none", "observables": {"f": "z"}}
+    out = run_stages(tmp_path / "lorenz", from_keys({"model": lorenz().sde, **keys}, "lorenz"))
+    [row] = table(out, "observables").query("h == 0").itertuples()
+    assert row.gain >= 1
+    assert abs(row.value - 23.7) < 0.15

@@ -144,6 +144,7 @@ def test_comments_are_stripped_and_code_is_not():
         assert sorted(tree(stripped)) == sorted(tree(path.read_text())), path
 
 
+@pytest.mark.slow
 def test_results_are_targets_that_other_rules_can_depend_on(tmp_path):
     write_study(tmp_path, **SMALL)
     (tmp_path / "Snakefile").write_text(
@@ -166,6 +167,7 @@ def test_results_are_targets_that_other_rules_can_depend_on(tmp_path):
     assert "Nothing to do" in cli("run", "study.yaml", "--until", "reduce", cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_a_study_runs_from_python(tmp_path, capsys):
     keys = {
         "model": stheta.SDE("x", "-k*x", 1, {"k": 1}),

@@ -29,6 +29,7 @@ def second_moment(potential):
         ("allen-cahn", {"virial": 1}),
     ],
 )
+@pytest.mark.slow
 def test_the_gallery_finds_its_known_answers(tmp_path, name, answers):
     rows = table(run_stages(tmp_path, load(name)), "observables").query("h == 0")
     assert rows.warning.isna().all()

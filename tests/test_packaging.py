@@ -11,7 +11,7 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
 import stheta
-from tests.helpers import ROOT
+from tests.helpers import MODEL_2, ROOT, write_study
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
@@ -42,9 +42,10 @@ def test_every_public_name_is_there_and_documented():
 
 
 @pytest.mark.install
-@pytest.mark.parametrize("source", os.environ.get("INSTALL_FROM", "wheel").split())
+@pytest.mark.parametrize("source", os.environ.get("INSTALL_FROM", "wheel lowest").split())
 def test_an_installed_copy_works_outside_the_checkout(tmp_path, source):
-    """INSTALL_FROM may also name `git`, for the last commit; INSTALL_PYTHON picks a Python."""
+    """`lowest` is the wheel with the lowest declared version of each dependency. INSTALL_FROM may
+    also name `git`, for the last commit; INSTALL_PYTHON picks a Python."""
     home = tmp_path / "my {études} é"
     home.mkdir()
     uv = shutil.which("uv", path=Path(sys.executable).parent)
@@ -55,15 +56,28 @@ def test_an_installed_copy_works_outside_the_checkout(tmp_path, source):
         return done.stdout
 
     package = f"stheta @ git+{ROOT.as_uri()}"
-    if source == "wheel":
+    if source != "git":
         run(uv, "build", "--wheel", "--out-dir", tmp_path, ROOT)
         [package] = tmp_path.glob("*.whl")
     run(uv, "venv", "--python", os.environ.get("INSTALL_PYTHON", sys.executable), "env")
-    run(
-        uv, "pip", "install", "--python", "env", "--constraint", ROOT / "requirements.lock", package
-    )
+    versions = ["--constraint", ROOT / "requirements.lock"]
+    if source == "lowest":
+        declared = [*PROJECT["dependencies"], *PROJECT["optional-dependencies"]["cluster"]]
+        versions = ["--resolution", "lowest-direct", *declared]
+    run(uv, "pip", "install", "--python", "env", *versions, package)
     command = home / "env/bin/stheta"
+    assert list(home.glob("env/lib/*/site-packages/stheta/py.typed"))
     run(command, "init", "my study.yaml")
+    if source == "lowest":  # two states and two axes, so that every library is used
+        keys = {"model": {**MODEL_2, "parameters": {"k": 1}}, "x0": [[1, 1], [2, 0]], "paths": 1000}
+        keys |= {"scheme": ["theta", "tamed"], "sweep": {"k": [1, 2]}, "observables": {"f": "k*x1"}}
+        write_study(home, "my study.yaml", **keys)
     assert "proved" in run(command, "check", "my study.yaml")
     assert "consistent" in run(command, "run", "my study.yaml")
     assert (home / "results/my study/figures/rate.pdf").exists()
+    code = (
+        "import stheta as s; r = s.open_results('results/my study'); r.tables['rates'];"
+        "print(s.open_ensemble(next(r.path.glob('references/**/*.zarr'))).state.mean().values);"
+        "e = s.SDE('x', '-x', 1); s.simulate(e, 0, 1, 0.5, 1, 9).compute(); s.invariant_law(e)"
+    )
+    run(home / "env/bin/python", "-c", code)

@@ -173,6 +173,7 @@ def test_classic_models_agree_with_simulation(sde, h):
         assert_mean(function(paths[..., 0], paths[..., 1]).mean(axis=1), mean(law, function))
 
 
+@pytest.mark.slow
 def test_a_well_that_no_path_would_reach_has_its_weight():
     law = invariant_law(plane(["x - x^3 + 0.02", "-y"], [0.25, 1]), x0=[-1, 0])
     expected = gibbs_mean(lambda x: x, lambda x: 32 * (x**4 / 4 - x**2 / 2 - 0.02 * x), -3, 3)
@@ -208,6 +209,7 @@ def test_a_start_chooses_among_laws_and_bad_input_is_named():
         invariant_law(SDE(["mass", "y"], ["-mass", "-y"], [1, 1]))
 
 
+@pytest.mark.slow
 def test_a_study_gets_the_true_distance_and_exact_means_unless_it_says_no(tmp_path):
     keys = {"model": MODEL_2, "x0": [[1, 1]], "observables": {"product": "x1*x2"}}
     out = run_stages(tmp_path / "on", **keys, until="figures")

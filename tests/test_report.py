@@ -5,11 +5,17 @@ import shutil
 from html.parser import HTMLParser
 
 import matplotlib.style
+import numpy as np
 import pytest
 from matplotlib.text import Text
+from scipy import stats
 
+from stheta import notation
 from stheta.files import read_json
-from stheta.report import tables
+from stheta.measures.density import smooth_density
+from stheta.pipeline import display
+from stheta.pipeline.folder import Folder
+from stheta.report import prose, tables
 from stheta.report.figures import in_step, style
 from stheta.report.results import Results
 from tests.helpers import contents, run_stages, scalar, study_of, study_text, summary
@@ -20,7 +26,7 @@ FIVE = [f"u{i}" for i in range(5)]
 SHAPES = {  # changes to the small study, and the figures that apply
     "one cell": (
         {"h": 0.125, "x0": 5},
-        "mixing second-moment densities-over-time kolmogorov-smirnov",
+        "mixing second-moment stationary-density densities-over-time kolmogorov-smirnov",
     ),
     "five states": (
         {
@@ -32,7 +38,7 @@ SHAPES = {  # changes to the small study, and the figures that apply
             "x0": [[3] * 5, [-1] * 5],
         },
         "rate contraction mixing second-moment strong-error densities-over-time "
-        "densities-by-start pairs kolmogorov-smirnov",
+        "stationary-density densities-by-start pairs kolmogorov-smirnov",
     ),
     "all fail": (
         {"model": scalar("x^2", 0.1), "x0": [50, 60], "observables": {"x": "x"}},
@@ -72,7 +78,7 @@ def test_names_stay_text_in_the_page(hostile):
         if key in attributes
     ]
     assert len(links) > 5
-    assert all(link.startswith("data:") for link in links)
+    assert all(link.startswith(("data:", "#")) for link in links)
 
 
 def test_names_stay_text_in_csv_and_latex(hostile):
@@ -81,8 +87,8 @@ def test_names_stay_text_in_csv_and_latex(hostile):
     assert {row["name"] for row in rows} == {name.replace("=", "'=") for name in OBSERVABLES}
     assert {row["x0"] for row in rows} == {"5", "-5"}
     latex = (hostile[1] / "tables/observables.tex").read_text()
-    assert r"\$a\_b\$ 5\% \& \textbackslash{}input\{x\}" in latex
-    assert r"\textless{}script\textgreater{}" in latex
+    assert r"\$a\_b\$ 5\% \& $\backslash$input\{x\}" in latex
+    assert "$<$script$>$" in latex
     assert r"\toprule" in latex
 
 
@@ -100,13 +106,16 @@ def test_names_stay_text_in_figures(hostile):
 def test_the_page_says_what_the_data_say_and_reproduces_the_study(hostile):
     study, out = hostile
     page = Page(out / "report.html")
-    assert all(check["reason"] in page.text for check in summary(out)["checks"])
+    assert all(
+        prose.typeset(check["reason"]).striptags() in page.text for check in summary(out)["checks"]
+    )
     printed = re.search(r"^model:.*?compare_at: \S+", page.text, re.DOTALL | re.MULTILINE)[0]
     assert [cell.key() for cell in study_of(printed).ensembles()] == [
         cell.key() for cell in study.ensembles()
     ]
 
 
+@pytest.mark.slow
 def test_a_second_run_from_scratch_gives_the_same_bytes(hostile, tmp_path):
     again = run_stages(tmp_path, hostile[0], "report")
     patterns = ("tables/*", "summary.json", "figures/*", "report.html")
@@ -121,6 +130,67 @@ def test_each_shape_of_study_gets_the_figures_that_apply(tmp_path, shape):
     assert drawn == {path.stem for path in out.glob("figures/*.pdf")}
     assert expected is None or drawn == set(expected.split())
     assert not re.search(r"\bnan\b", Page(out / "report.html").text)
+
+
+def headings(out):
+    return re.findall(r'<h2 id="(\w+)"', (out / "report.html").read_text())
+
+
+def test_the_readers_answer_comes_first(hostile, tmp_path, capsys):
+    assert headings(hostile[1])[:3] == ["means", "law", "verdicts"]
+    assert headings(run_stages(tmp_path / "inside", until="report", h=0.125, x0=5))[0] == "verdicts"
+    keys = {"model": scalar("x - x^3", 1), "x0": 0, "horizon": 20, "observables": {"size": "x^2"}}
+    out = run_stages(tmp_path / "well", until="report", reference="none", **keys)
+    assert headings(out)[:3] == ["means", "law", "measured"]
+    display.outcome(display.console(), Folder(out, study_of(study_text(**keys))), "report")
+    page = (out / "report.html").read_text()
+    for text in (capsys.readouterr().out, page[: page.index('<h2 id="tables"')]):
+        assert text.count("outside") == 1
+        assert text.index("0.89346") < text.index("so an invariant law exists")
+    assert not {"second-moment", "kolmogorov-smirnov"} & {p.stem for p in out.glob("figures/*")}
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("At theta = 1, h = 2^-8, x0 = -5.", "At θ = 1, <i>h</i> = 2⁻⁸, x₀ = −5."),
+        (
+            "W_p is 1.5e-07 in the theta method",
+            "<i>W<sub>p</sub></i> is 1.5×10⁻⁷ in the theta method",
+        ),
+        (
+            "'x0<b>' needs `x0: [-1]` <i>",
+            "&#39;x0&lt;b&gt;&#39; needs <code>x0: [-1]</code> &lt;i&gt;",
+        ),
+    ],
+)
+def test_sentences_are_typeset_and_quotations_are_not(text, expected):
+    assert prose.typeset(text) == expected
+
+
+@pytest.mark.parametrize(
+    ("numbers", "expected"),
+    [
+        ((0.3683137, 0.3683101, 0.3683173), "0.3683137 (0.3683101 to 0.3683173)"),
+        ((23.7451, 23.7041, 23.7861), "23.745 (23.704 to 23.786)"),
+        ((0.001234, -0.5, 0.5), "0.001 (-0.50 to 0.50)"),
+        ((123456.7, 120000, 126913), "123500 (120000 to 126900)"),
+        ((2e-20, 1e-20, 4e-20), "2.0e-20 (1.0e-20 to 4.0e-20)"),
+    ],
+)
+def test_digits_stop_where_the_interval_does(numbers, expected):
+    assert notation.interval(*numbers) == expected
+
+
+def test_a_smooth_density_keeps_a_wall_and_a_small_far_mode():
+    random = np.random.default_rng(0)
+    x = np.abs(random.standard_normal((20_000, 1)))
+    x[:600] = 12 + 0.3 * random.standard_normal((600, 1))
+    curve = smooth_density(np.repeat(x, 8, axis=1), np.array([0, np.inf]))  # times that repeat
+    truth = 0.97 * stats.halfnorm.pdf(curve["x"]) + 0.03 * stats.norm.pdf(curve["x"], 12, 0.3)
+    assert curve["x"][0] > 0
+    np.testing.assert_allclose(curve["density"], truth, atol=0.05)  # 4 errors; unmirrored, 0.39
+    assert curve["density"][curve["x"] > 10].max() > 0.03
 
 
 @pytest.mark.browser

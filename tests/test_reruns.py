@@ -56,13 +56,13 @@ def then(home, **changes):
 def finished(tmp_path_factory):
     home = tmp_path_factory.mktemp("finished")
     write_study(home, **BASE)
-    stages = ("check", "simulate", "reduce", "figures", "report")
-    return home, [jobs_run(home, until=stage) for stage in stages]
+    run_stages(home / "out", until="report", **BASE)
+    return home
 
 
 @pytest.fixture
 def home(finished, tmp_path):
-    return shutil.copytree(finished[0], tmp_path / "home")
+    return shutil.copytree(finished, tmp_path / "home")
 
 
 def after(home, until="reduce", **changes):
@@ -70,8 +70,12 @@ def after(home, until="reduce", **changes):
     return jobs_run(home, until=until)
 
 
-def test_until_runs_one_stage_more_each_time(finished):
-    assert finished[1] == [CHECK, SIMULATIONS, REDUCTIONS | VERDICTS, FIGURES, REPORT]
+@pytest.mark.slow
+def test_until_runs_one_stage_more_each_time(tmp_path):
+    write_study(tmp_path, **BASE)
+    stages = ("check", "simulate", "reduce", "figures", "report")
+    ran = [jobs_run(tmp_path, until=stage) for stage in stages]
+    assert ran == [CHECK, SIMULATIONS, REDUCTIONS | VERDICTS, FIGURES, REPORT]
 
 
 def test_comments_and_key_order_change_nothing(home):
@@ -114,6 +118,7 @@ def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):
     assert not then(home) & SIMULATIONS
 
 
+@pytest.mark.slow
 def test_the_seed_and_the_model_redo_what_depends_on_them(home):
     original = contents(home / "out", "tables/*")
     assert after(home, seed=2) == SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS

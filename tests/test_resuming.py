@@ -5,12 +5,11 @@ import signal
 import socket
 import subprocess
 import sys
-import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 
 import pytest
 
-from tests.helpers import STHETA, cli, contents, run_stages, write_study
+from tests.helpers import STHETA, background, cli, contents, run_stages, wait_for, write_study
 
 SETTINGS = {"h": [2**-11, 2**-12], "x0": 5, "horizon": 8, "paths": 6400, "chunk": 320}
 RESULTS = ("tables/*", "ensembles/**/*")
@@ -28,28 +27,10 @@ def command(tmp_path):
     return ["run", str(study), "--out", str(tmp_path / "out"), "--until", "reduce"]
 
 
-def wait_for(condition, process):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert process.poll() is None, "the process ended before the awaited point"
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
 def finished_chunks(out):
     """When each chunk that has a receipt was written."""
     chunks = (path.parent.parent / f"c.{path.stem}.0.0" for path in out.glob(RECEIPTS))
     return {path: path.stat().st_mtime_ns for path in chunks}
-
-
-@contextmanager
-def background(arguments, **options):
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(arguments, start_new_session=True, **quiet, **options) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 @pytest.mark.slow
@@ -94,15 +75,21 @@ def cluster(tmp_path):
         yield address, worker
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_run_loses_nothing(tmp_path, command, undisturbed, cluster):
     (address, worker), out = cluster, tmp_path / "out"
     first = worker()
-    with background([*STHETA, *command, "--scheduler", address]) as run:
+    said = tmp_path / "said"
+    with (
+        said.open("w") as file,
+        background([*STHETA, *command, "--scheduler", address], stdout=file) as run,
+    ):
         wait_for(lambda: len(list(out.glob(RECEIPTS))) >= 5, run)
         first.kill()
         first.wait()
         finished = finished_chunks(out)
         assert len(finished) < 40
+        wait_for(lambda: "No Dask worker is left" in said.read_text(), run)
         worker()
         assert run.wait(120) == 0
     assert contents(out, *RESULTS) == undisturbed

@@ -81,6 +81,7 @@ def test_a_run_that_starts_no_job_changes_nothing(tmp_path, flag):
     assert everything(out) == before
 
 
+@pytest.mark.slow
 def test_a_dry_run_makes_no_folder_and_takes_no_lock(tmp_path):
     study = write_study(tmp_path, **TINY)
     cli("run", study, "--", "-n", cwd=tmp_path)
@@ -113,7 +114,8 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("fault", [pytest.param("a crash", marks=pytest.mark.slow), "an error"])
+@pytest.mark.parametrize("fault", ["a crash", "an error"])
+@pytest.mark.slow
 def test_a_failed_analysis_loses_only_its_own_tables(tmp_path, fault):
     code = f"import scipy.special\ndef fail(*_): {FAULTS[fault]}\nscipy.special.kolmogorov = fail"
     command, out = (

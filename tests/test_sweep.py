@@ -42,6 +42,7 @@ def test_each_value_gets_what_its_own_study_would_and_a_new_one_costs_only_itsel
     assert "0.45" in results.ensemble(s=0.45, h=1 / 8).model
 
 
+@pytest.mark.slow
 def test_two_parameters_give_their_product_and_each_its_own_check(tmp_path):
     out = run_stages(tmp_path, study(sweep={"k": [-0.01, 2], "s": [0.5, 2]}), "figures")
     rows = table(out, "observables").query("h == 0 and name == 'square' and param_k > 0")

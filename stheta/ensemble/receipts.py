@@ -71,8 +71,9 @@ def first_fault(store: Path, chunks: int, key: str) -> str | None:
     return next(filter(None, (fault(store, part, key) for part in parts)), None)
 
 
-def count_issued(store: Path) -> int:
-    return sum(1 for _ in (store / FOLDER).glob("[0-9]*.json"))
+def issued(store: Path) -> list[int]:
+    """The chunks that have a receipt, sound or not."""
+    return [int(path.stem) for path in (store / FOLDER).glob("*.json") if path.stem.isdecimal()]
 
 
 def claim(store: Path) -> None:

@@ -73,13 +73,15 @@ def provenance(ensemble: Ensemble) -> dict[str, Any]:
     }
 
 
-def compute_chunk(ensemble: Ensemble, index: int, starts: Any = None) -> dict[str, np.ndarray]:
+def compute_chunk(
+    ensemble: Ensemble, index: int, starts: Any = None, advance: Any = None
+) -> dict[str, np.ndarray]:
     """`starts` has one for each of the chunk's paths, in place of the cell's."""
     from stheta.solver.kernel import integrate  # Numba is loaded only where paths are computed
 
     e = ensemble
     x0 = e.cell.x0 if starts is None else starts
-    paths = integrate(e.cell, x0, e.save_steps, e.paths_of(index), e.seed, e.summands)
+    paths = integrate(e.cell, x0, e.save_steps, e.paths_of(index), e.seed, e.summands, advance)
     failed_at = np.full(len(paths.status), np.nan)
     if (failed := paths.status != 0).any():
         saved = dict(zip(e.save_steps, e.times, strict=True))

@@ -29,7 +29,9 @@ def prepare(store: Path, ensemble: Ensemble) -> list[int]:
     """
     key = ensemble.key()
     receipts.claim(store)
-    good = frozenset(i for i in range(ensemble.chunks) if not receipts.fault(store, i, key))
+    # Listed first: NFS would remember each name that it was asked for in vain.
+    issued = (i for i in receipts.issued(store) if i < ensemble.chunks)
+    good = frozenset(i for i in issued if not receipts.fault(store, i, key))
     receipts.clear(store, keep=good)
     for name, variable in schema.variables(schema.format_of(ensemble)).items():
         is_float = variable.dtype == "float64"
@@ -58,9 +60,9 @@ def _array(store: Path, name: str, mode: Any = "r") -> Any:
     return array if mode == "r" else array.with_config({"write_empty_chunks": True})
 
 
-def write_chunk(store: Path, ensemble: Ensemble, index: int) -> None:
+def write_chunk(store: Path, ensemble: Ensemble, index: int, advance: Any = None) -> None:
     paths = ensemble.paths_of(index)
-    for name, values in schema.compute_chunk(ensemble, index).items():
+    for name, values in schema.compute_chunk(ensemble, index, advance=advance).items():
         _array(store, name, "r+")[paths.start : paths.stop] = values
     receipts.issue(store, index, ensemble.key(), ensemble.solver)
 

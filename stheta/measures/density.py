@@ -43,7 +43,9 @@ def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | Non
     widths = np.geomspace(2 / _BINS, 0.2, 40)  # as shares of the range
     filters = np.exp(-((np.pi * np.outer(widths, np.arange(_BINS))) ** 2) / 2)
     errors = filters**2 @ (a * a + b * b) / 2 - 2 * filters @ (a * b)
-    masses = idct(filters[errors.argmin()] * (a + b)).reshape(_DRAWN, -1).sum(axis=1).clip(0)
+    # The least error is itself noisy, so the widest kernel within half a variance of it is taken.
+    close = errors <= errors.min() + filters[errors.argmin()] ** 2 @ (a - b) ** 2 / 4
+    masses = idct(filters[close][-1] * (a + b)).reshape(_DRAWN, -1).sum(axis=1).clip(0)
     x, atom = low + (high - low) * (np.arange(_DRAWN) + 0.5) / _DRAWN, 1 - is_free.mean()
     outside = (((sample < low) | (sample > high)) & is_free).mean()
     density = masses * _DRAWN / (high - low)

@@ -13,13 +13,9 @@ needed again, as j undercuts it. Concavity makes an older i ever better against 
 minimiser is the top of a second stack that records when each point is overtaken.
 """
 
-from typing import Any
-
 import numpy as np
 
-from stheta.jit import numba
-
-_compiled: Any = numba.njit(cache=True, nogil=True)
+from stheta.jit import cached_njit
 
 
 def line_cost(points: np.ndarray, masses: np.ndarray, p: float) -> float:
@@ -60,7 +56,7 @@ def circle_cost(points: np.ndarray, masses: np.ndarray, p: float, period: float)
     return solve(cost, supply / supply.sum(), demand / demand.sum()).cost * supply.sum()
 
 
-@_compiled
+@cached_njit
 def _sweep_levels(
     points: np.ndarray,
     low: np.ndarray,
@@ -94,7 +90,7 @@ def _sweep_levels(
     return total
 
 
-@_compiled
+@cached_njit
 def _match_chain(length: int, p: float, reals: np.ndarray, indices: np.ndarray) -> float:
     z, u, link = reals[0], reals[1], reals[2]  # link: the cost to the point below on the stack
     stack, contenders, last_win = indices[0], indices[1:3], indices[3:5]

@@ -18,6 +18,7 @@ from stheta.pipeline.plan import STAGES, Job, plan
 from stheta.report import wording
 from stheta.study.settings import Study
 
+_MOST_MEANS = 20
 _COLOURS = {"consistent": "green", "proved": "green", "violated": "red", "refuted": "red"}
 
 
@@ -119,20 +120,9 @@ def outcome(console: Console, folder: Folder, until: str) -> None:
             console.print("The tables and figures in the folder are from earlier settings.")
     else:
         summary = read_json(folder.path / "summary.json")
-        table = _table("", "")
-        for claim in wording.claims(summary):
-            counts = [
-                _coloured(f"{count} {verdict}", verdict) for verdict, count in claim.counts.items()
-            ]
-            table.add_row(claim.name, Text(", ").join(counts) or Text(f"not tested: {claim.needs}"))
-        _print_table(console, table)
-        for check in (check for claim in wording.claims(summary) for check in claim.examples):
-            if check["verdict"] in ("violated", "inconclusive"):
-                console.print(
-                    f"{check['name']} is {check['verdict']} at {described(check)}: "
-                    f"{check['reason']}"
-                )
-        _averages(console, summary["averages"])
+        _means(console, summary)
+        if not wording.is_outside(summary):
+            _verdicts(console, summary)
         _warnings(console, summary)
     is_complete = until == STAGES[-1]
     console.print(
@@ -140,8 +130,45 @@ def outcome(console: Console, folder: Folder, until: str) -> None:
     )
 
 
-def _averages(console: Console, averages: list[dict[str, Any]]) -> None:
-    for average in averages[:8]:
-        console.print(wording.average_sentence(average))
-    if len(averages) > 8:
-        console.print("The other observables are in the report.")
+def _means(console: Console, summary: dict[str, Any]) -> None:
+    if not (rows := wording.means(summary)):
+        return
+    heads = {
+        "name": "stationary mean",
+        "place": "at",
+        "value": "value",
+        "interval": "95% interval",
+        "exact": "exact",
+    }
+    heads = {key: head for key, head in heads.items() if any(getattr(row, key) for row in rows)}
+    shown, table = (
+        rows[:_MOST_MEANS],
+        _table(*heads.values(), *[""] * any(row.doubt for row in rows[:_MOST_MEANS])),
+    )
+    doubts = list(dict.fromkeys(row.doubt for row in shown if row.doubt))
+    for row in shown:
+        mark = [_coloured(f"({doubts.index(row.doubt) + 1})", "")] if row.doubt else []
+        table.add_row(*(Text(getattr(row, key)) for key in heads), *mark)
+    for column in table.columns:
+        column.overflow = "fold"  # a number is never cut short
+    _print_table(console, table)
+    for number, doubt in enumerate(doubts, start=1):
+        console.print(Text.assemble(_coloured(f"({number}) ", ""), doubt))
+    if rows[_MOST_MEANS:]:
+        doubted = sum(bool(row.doubt) for row in rows[_MOST_MEANS:])
+        console.print(f"The report has {len(rows) - _MOST_MEANS} more, {doubted} of them doubted.")
+    console.line()
+
+
+def _verdicts(console: Console, summary: dict[str, Any]) -> None:
+    table, claims = _table("", ""), list(wording.claims(summary))
+    for claim in claims:
+        counts = [
+            _coloured(f"{count} {verdict}", verdict) for verdict, count in claim.counts.items()
+        ]
+        table.add_row(claim.name, Text(", ").join(counts) or Text(f"not tested: {claim.needs}"))
+    _print_table(console, table)
+    for check in (check for claim in claims for check in claim.examples):
+        if check["verdict"] in ("violated", "inconclusive"):
+            place = described(check)
+            console.print(f"{check['name']} is {check['verdict']} at {place}: {check['reason']}")

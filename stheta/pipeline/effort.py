@@ -4,6 +4,7 @@ The constants are fitted to the gallery; `benchmarks/estimates.py` holds them ag
 """
 
 import math
+import os
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,6 +17,15 @@ from stheta.study.settings import Study
 SMALL_SECONDS = 60  # a job this short is not worth a place of its own in a cluster's queue
 _BASE_MEGABYTES = 800
 _BYTES_PER_SECOND = 1.5e8
+
+
+def available_cores() -> int:
+    """Those that this process may use; in a Slurm job, no more than the job was given."""
+    cores = (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
+    given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE", "")
+    return max(1, min(cores, int(given))) if given.isdecimal() else cores
 
 
 class Effort(NamedTuple):

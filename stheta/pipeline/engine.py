@@ -13,7 +13,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from stheta.files import BUNDLE
-from stheta.pipeline.workflow import ENVIRONMENT, NOTE_MARK, START_MARK
+from stheta.notation import counted
+from stheta.pipeline import dask_cluster, marks, site, slurm
+from stheta.pipeline.workflow import ENVIRONMENT
 
 _PR_SET_PDEATHSIG = 1
 
@@ -31,11 +33,7 @@ class Options:
     extra: Sequence[str] = ()
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def command(options: Options, is_paper: bool) -> list[str]:
+def _command(options: Options, is_paper: bool) -> list[str]:
     """Only fixed words name the folders: Snakemake passes its settings through shells."""
     config = [f"folders={'paper' if is_paper else 'here'}", f"until={options.until}"]
     arguments = [
@@ -50,12 +48,7 @@ def command(options: Options, is_paper: bool) -> list[str]:
         config.append(f"scheduler={options.scheduler}")
     if options.profile:
         config.append("cluster=yes")
-        bundled = BUNDLE / "workflow" / "profiles" / "slurm"
-        profile = bundled if options.profile == "slurm" else Path(options.profile).resolve()
-        arguments += ["--profile", str(profile)]
-    asked = {"slurm_account": options.account, "slurm_partition": options.partition}
-    if resources := [f"{name}='{value}'" for name, value in asked.items() if value]:
-        arguments += ["--default-resources", *resources]
+        arguments += site.Profile(options.profile).arguments()
     # -P: the output folder, where it runs, must not shadow any module.
     return [
         sys.executable,
@@ -72,22 +65,31 @@ def command(options: Options, is_paper: bool) -> list[str]:
 class Engine:
     """Its output is kept in `lines`; and in `log` once work starts, as long as the disk allows."""
 
-    def __init__(self, arguments: list[str], home: Path, handover: str) -> None:
+    def __init__(self, options: Options, is_paper: bool, home: Path, handover: str) -> None:
         self.lines: list[str] = []
-        self.log, self.has_started = home / "logs" / "snakemake.log", False
+        self.log, self.has_started, self.slurm_name = home / "logs" / "snakemake.log", False, ""
         self.notes: queue.SimpleQueue[str] = queue.SimpleQueue()
+        # One that submits jobs is kept from the terminal's signals, so that it is stopped once.
+        self._may_submit = bool(options.profile or options.extra)
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+
+        def prepare() -> None:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)  # a shell ignores it in the background
+            if prctl:  # if the launcher is killed the work ends too, and the folder is free
+                prctl(_PR_SET_PDEATHSIG, signal.SIGINT if options.profile else signal.SIGKILL)
+
+        security = dask_cluster.credentials(options.scheduler) if options.scheduler else {}
         self.process = subprocess.Popen(
-            arguments,
+            _command(options, is_paper),
             cwd=home,
-            env={**os.environ, **ENVIRONMENT, "PYTHONIOENCODING": "utf-8"},
+            env={**site.environment(home), **ENVIRONMENT, **security, "PYTHONIOENCODING": "utf-8"},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",
             errors="replace",
-            # If the launcher is killed, so is the work, and the folder is free at once.
-            preexec_fn=(lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)) if prctl else None,
+            start_new_session=self._may_submit,
+            preexec_fn=prepare,
         )
         self._reader = threading.Thread(target=self._collect, daemon=True)
         self._reader.start()
@@ -101,15 +103,20 @@ class Engine:
         with self.process.stdout as output:
             for line in output:
                 self.lines.append(line)
-                self.has_started |= line.startswith(START_MARK)
-                if line.startswith(NOTE_MARK):
-                    self.notes.put(line.removeprefix(NOTE_MARK).strip())
+                self.has_started |= line.startswith(marks.START)
+                if line.startswith(marks.NOTE):
+                    self.notes.put(line.removeprefix(marks.NOTE).strip())
+                if line.startswith(marks.SLURM_NAME):
+                    self.slurm_name = line.removeprefix(marks.SLURM_NAME).strip()
                 if self.has_started:
                     with contextlib.suppress(OSError):
                         self.log.parent.mkdir(exist_ok=True)
                         with self.log.open("a" if logged else "w", encoding="utf-8") as file:
                             file.writelines(self.lines[logged:])
                         logged = len(self.lines)
+
+    def said(self, mark: str) -> list[str]:
+        return [line.removeprefix(mark).strip() for line in self.lines if line.startswith(mark)]
 
     def wait(self, seconds: float) -> int | None:
         """The exit status, or None if it is still running."""
@@ -120,10 +127,20 @@ class Engine:
         self._reader.join(5)
         return status
 
-    def stop(self, gently: bool) -> None:
-        """Gently, it gets time to cancel its cluster jobs. Local work is safe to kill."""
-        if gently:
+    def stop(self) -> str:
+        """End it and its cluster jobs, and say what became of those. Local work is safe to kill."""
+        live = slurm.count_live(self.slurm_name) if self.slurm_name else 0
+        if self._may_submit and self.process.poll() is None:
             self.process.send_signal(signal.SIGINT)
-            self.wait(60)
-        self.process.kill()
-        self.process.wait()
+            self.wait(5 if self.slurm_name else 60)  # another executor can only cancel its own
+        with contextlib.suppress(ProcessLookupError):
+            (os.killpg if self._may_submit else os.kill)(self.process.pid, signal.SIGKILL)
+        self.wait(60)
+        if not self.slurm_name:
+            return ""
+        said = f"Cancelled {counted(live, 'Slurm job')}."
+        if not slurm.cancel(self.slurm_name):
+            said = f"Slurm jobs may be left: run `scancel --name {self.slurm_name}`."
+        with contextlib.suppress(OSError), self.log.open("a", encoding="utf-8") as file:
+            print(said, file=file)
+        return said

@@ -3,19 +3,16 @@
 import contextlib
 import errno
 import json
-import sys
 import time
 import traceback
 from functools import partial
 
 from stheta import files
 from stheta.errors import InputError, RunError, StoreError
-from stheta.pipeline import stages
+from stheta.pipeline import marks, stages
 from stheta.pipeline.folder import Folder, Shortfall
 from stheta.pipeline.plan import Job
 from stheta.pipeline.simulation import fill_store
-
-ERROR_MARK = "stheta error: "
 
 
 def execute(folder: Folder, job: Job, threads: int = 1, scheduler: str | None = None) -> None:
@@ -51,8 +48,8 @@ def record_failure(folder: Folder, job: Job, error: Exception, can_go_on: bool) 
         _log(folder, job, message)
         folder.complete(job, {}, Shortfall(errors=[message]))
         return
-    _log(folder, job, ERROR_MARK + message)
-    print(f"{ERROR_MARK}{message}\n", end="", file=sys.stderr, flush=True)
+    _log(folder, job, marks.ERROR + message)
+    marks.say(marks.ERROR, message)
     raise error
 
 

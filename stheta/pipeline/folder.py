@@ -92,6 +92,12 @@ class Folder:
         files.write_atomically(self.path / _SNAPSHOT, json.dumps(self.snapshot()))
         for request in self.path.glob("records/*/*.afresh"):
             request.unlink()
+        # Snakemake refuses an output older than its input, as after a copy from a fast clock.
+        now = (self.path / _SNAPSHOT).stat().st_mtime
+        for flag in (
+            flag for flag in self.path.glob("records/*/*.done") if flag.stat().st_mtime > now
+        ):
+            files.write_atomically(flag, flag.read_bytes())
         for job in pending:
             (self.path / job.flag).unlink(missing_ok=True)
             if afresh and job.ensemble:
@@ -149,7 +155,7 @@ class Folder:
     def share_unstored(self, job: Job) -> float:
         """Of a simulation's chunks, by counting receipts without verifying them."""
         assert job.ensemble is not None
-        return max(0.0, 1 - receipts.count_issued(self.path / job.store) / job.ensemble.chunks)
+        return max(0.0, 1 - len(receipts.issued(self.path / job.store)) / job.ensemble.chunks)
 
     def shortfall(self, job: Job) -> Shortfall:
         record = self._listed(job)

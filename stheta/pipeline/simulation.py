@@ -1,21 +1,22 @@
 """Fills a store, on local threads or on a dask.distributed cluster."""
 
-import os
-import uuid
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import threading
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from stheta.ensemble import receipts
-from stheta.ensemble.settings import Ensemble, simulation_code
-from stheta.errors import RunError
+from stheta.ensemble.settings import Ensemble
+from stheta.pipeline import dask_cluster, marks
 
-_CONNECT_SECONDS = 15
+Say = Callable[[str], Any]
+
+_NFS_SECONDS = 90  # a client may keep a "no such file" for acdirmax, which is 60 by default
 
 
 def fill_store(
-    path: Path, ensemble: Ensemble, threads: int, scheduler: str | None, say: Callable[[str], Any]
+    path: Path, ensemble: Ensemble, threads: int, scheduler: str | None, say: Say
 ) -> None:
     from stheta.ensemble import store
 
@@ -23,70 +24,48 @@ def fill_store(
     missing = store.prepare(path, ensemble)
     say(f"computing {len(missing)} of {ensemble.chunks} chunks")
     if scheduler:
-        with _client(scheduler) as client:
-            shared = {"path": path, "ensemble": ensemble}
-            client.gather(client.map(_fill_chunk, missing, pure=False, **shared))
+        dask_cluster.for_each(scheduler, _fill_chunk, missing, path=path, ensemble=ensemble)
     else:
-        import dask.threaded
-
-        import stheta.solver.kernel  # noqa: F401  (here, before the threads that need it start)
-
-        graph = {("chunk", i): (lambda i=i: _fill_chunk(i, path, ensemble),) for i in missing}
-        dask.threaded.get(graph, list(graph), num_workers=threads)
+        _fill_here(path, ensemble, missing, threads, say)
+    deadline, key = time.monotonic() + (_NFS_SECONDS if scheduler else 0), ensemble.key()
     for index in missing:
-        receipts.verify(path, index, ensemble.key())
+        while receipts.fault(path, index, key) and time.monotonic() < deadline:
+            time.sleep(0.5)
+        receipts.verify(path, index, key)
     store.finish(path, ensemble)
 
 
-def _fill_chunk(index: int, path: Path, ensemble: Ensemble) -> None:
+def _fill_here(path: Path, ensemble: Ensemble, missing: list[int], threads: int, say: Say) -> None:
+    import dask.threaded
+
+    import stheta.solver.kernel  # noqa: F401  (here, before the threads that need it start)
+    from stheta.jit import on_compile
+
+    left, told, lock = sum(len(ensemble.paths_of(i)) for i in missing), -1, threading.Lock()
+
+    def advance(paths: int) -> None:
+        nonlocal left, told
+        with lock:
+            left -= paths
+            if (percent := 100 - 100 * left // ensemble.paths) != told:
+                say(f"{marks.SHARE_DONE}{(told := percent) / 100}")
+
+    def compiling() -> None:
+        nonlocal told
+        told = -1
+        say(marks.COMPILING)
+
+    graph = {("chunk", i): (lambda i=i: _fill_chunk(i, path, ensemble, advance),) for i in missing}
+    on_compile.append(compiling)
+    try:
+        dask.threaded.get(graph, list(graph), num_workers=threads)
+    finally:
+        on_compile.remove(compiling)
+
+
+def _fill_chunk(index: int, path: Path, ensemble: Ensemble, advance: Any = None) -> None:
     from stheta.ensemble import store
 
     # Dask runs a finished task again if its worker dies before the rest are gathered.
     if receipts.fault(path, index, ensemble.key()):
-        store.write_chunk(path, ensemble, index)
-
-
-@contextmanager
-def _client(address: str) -> Iterator[Any]:
-    from distributed import Client
-
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise RunError(
-            f"no Dask scheduler answers at {address} ({error}). Check the address, and that the "
-            "cluster is running."
-        ) from None
-    with client:
-        yield client
-
-
-def require_fit_workers(address: str, folder: Path, say: Callable[[str], Any]) -> None:
-    """Refuse a cluster whose workers lack this version of the package, or this folder."""
-    token = folder.resolve() / "records" / f".{uuid.uuid4().hex}.probe"
-    place, code = str(token), simulation_code()
-
-    # Nested, so that it is sent by value and runs where the package is missing.
-    def trouble() -> str | None:
-        try:
-            from stheta.ensemble import settings, store  # noqa: F401
-        except ImportError as error:
-            return f"cannot import stheta ({error}). Install it in the workers' environment."
-        if settings.simulation_code() != code:
-            return "has another version of stheta. Install this one there, and restart it."
-        if not (os.access(place, os.R_OK) and os.access(Path(place).parent, os.W_OK)):
-            return "cannot see or write the output folder. Put --out on a shared file system."
-        return None
-
-    token.touch()
-    try:
-        with _client(address) as client:
-            if not client.nthreads():
-                say(f"Waiting for a worker to join {address}.")
-            # A task waits for a worker, and makes an adaptive cluster start one.
-            client.submit(int, pure=False).result()
-            for worker, problem in client.run(trouble).items():
-                if problem:
-                    raise RunError(f"the Dask worker {worker} {problem}")
-    finally:
-        token.unlink(missing_ok=True)
+        store.write_chunk(path, ensemble, index, advance)

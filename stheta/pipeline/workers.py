@@ -48,6 +48,8 @@ def dispatch(folder: Folder, job: Job, threads: int, scheduler: str | None, retr
         f"its process ended with status {worker.returncode}, perhaps for want of memory. Fewer "
         "--cores or a smaller `chunk` take less."
     )
+    if was_stopped:
+        error = RunError("it was stopped from outside. The same command goes on from its chunks.")
     record_failure(folder, job, error, can_go_on=not (was_stopped or retried))
 
 

@@ -14,11 +14,13 @@ from stheta import files
 from stheta.analyses.analysis import analyses
 from stheta.errors import InputError, RunError, at
 from stheta.model import values
-from stheta.pipeline.effort import SMALL_SECONDS
-from stheta.pipeline.execute import ERROR_MARK, explain
+from stheta.notation import duration
+from stheta.pipeline import marks, slurm_plugin
+from stheta.pipeline.dask_cluster import require_fit_workers
+from stheta.pipeline.effort import SMALL_SECONDS, available_cores
+from stheta.pipeline.execute import explain
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import STAGES, Job, up_to
-from stheta.pipeline.simulation import require_fit_workers
 from stheta.pipeline.workers import dispatch
 from stheta.study.reading import load
 
@@ -30,7 +32,6 @@ ENVIRONMENT = {
     **{f"POT_BACKEND_DISABLE_{name}": "1" for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY")},
 }
 _KEYS = ("study", "until", "scheduler", "folders", "cluster")
-START_MARK, NOTE_MARK = "stheta has started", "stheta note: "  # lines for the launcher
 
 
 class Survey(NamedTuple):
@@ -54,7 +55,14 @@ class Runs:
                 config = values.mapping(config, lambda key: values.choice(key, _KEYS))
                 self.until = values.choice(config.get("until", STAGES[-1]), STAGES)
             self.is_launched, self._must_start = "folders" in config, workflow.is_main_process
-            self._surveys = _surveys(config, workflow.is_main_process)
+            handed = json.load(sys.stdin) if self.is_launched and self._must_start else {}
+            self._surveys = _surveys(config, workflow.is_main_process, handed.get("surveys"))
+        # Given to each rule, these leave a profile's default resources as they are.
+        self.resources = {"mem_mb": self.memory, "runtime": self.minutes, **handed.get("site", {})}
+        # Inside a cluster's job Snakemake plans on the whole node, whatever the job was given.
+        self._cores = sys.maxsize if workflow.is_main_process else available_cores()
+        self._places = threading.Semaphore(self._cores)
+        slurm_plugin.mend(self._about_limit)
         self.folders = {root: survey.folder for root, survey in self._surveys.items()}
         self.scheduler, self.on_cluster = config.get("scheduler"), "cluster" in config
         self.has_sweep = any(folder.study.parts for folder in self.folders.values())
@@ -99,10 +107,14 @@ class Runs:
         Path(path).touch()
 
     def inputs(self, wildcards: Any) -> list[str]:
+        from snakemake.io import ancient
+
+        if not self._workflow.is_main_process:  # else each member of a group starts a Snakemake
+            self._workflow.execution_settings.use_threads = True
         job = self._job(wildcards)
         if job in self._pending:  # its flag may stay until the run starts, so it must be forced
             self._workflow.dag.forcefiles.add(wildcards.root + job.flag)
-        return [wildcards.root + need.flag for need in job.needs]
+        return [ancient(wildcards.root + need.flag) for need in job.needs]  # keys decide, not times
 
     def threads(self, cores: Callable[[], int]) -> Callable[[Any], int]:
         def threads(wildcards: Any) -> int:
@@ -121,26 +133,40 @@ class Runs:
 
     def group(self, wildcards: Any) -> str | None:
         job = self._job(wildcards)
-        is_local = job.rule == "check" and not self.has_sweep
-        return f"small_{job.stage}" if job.effort.seconds < SMALL_SECONDS and not is_local else None
+        return f"small_{job.stage}" if job.effort.seconds < SMALL_SECONDS else None
 
     def start(self) -> None:
-        with self._starting, _reported(ERROR_MARK if self.is_launched else ""):
+        with self._starting, _reported(marks.ERROR if self.is_launched else ""):
             if not self._must_start:
                 return
             for folder, pending, afresh in self._surveys.values():
                 folder.take(pending, afresh)
             self._must_start = False
             if self.is_launched:
-                print(START_MARK, file=sys.stderr, flush=True)
+                marks.say(marks.START)
             if self.scheduler:
                 for folder in self.folders.values():
-                    require_fit_workers(self.scheduler, folder.path, _tell)
+                    require_fit_workers(self.scheduler, folder.path)
 
     def execute(self, wildcards: Any, threads: int) -> None:
         self.start()  # in case Snakemake was told to skip its hooks
         folder, job = self.folders[wildcards.root], self._job(wildcards)
-        dispatch(folder, job, threads, self.scheduler, retried=self.on_cluster)
+        with self._places:
+            dispatch(
+                folder, job, min(threads, self._cores), self.scheduler, retried=self.on_cluster
+            )
+
+    def _about_limit(self, minutes: int) -> None:
+        said = f"The partition allows {minutes} min for a job. A longer cell takes several."
+        cells = [job for job in self._pending if job.ensemble]
+        for job in sorted(cells, key=lambda job: job.effort.seconds / job.effort.pieces)[-1:]:
+            if job.ensemble and (seconds := job.effort.seconds / job.effort.pieces) > 30 * minutes:
+                fitting = max(1, int(job.ensemble.chunk * 10 * minutes / seconds))
+                said += (
+                    f" But one chunk of {job.store} may take {duration(seconds)}, and must finish "
+                    f"in one job. Set `chunk: {fitting}` in the study."
+                )
+        marks.say(marks.NOTE, said)
 
     def finish(self) -> None:
         """A failed analysis lets the jobs go on, and yet fails the run."""
@@ -169,10 +195,6 @@ def require_no_errors(folders: Iterable[Folder], until: str) -> None:
         raise RunError("\n".join([*errors, "The rest is whole. The same command tries again."]))
 
 
-def _tell(line: str) -> None:
-    print(NOTE_MARK + line, file=sys.stderr, flush=True)
-
-
 @contextmanager
 def _reported(mark: str) -> Iterator[None]:
     """Snakemake would show a traceback."""
@@ -183,20 +205,20 @@ def _reported(mark: str) -> Iterator[None]:
         sys.exit(2 if isinstance(error, InputError) else 1)
 
 
-def handover(surveys: Mapping[str, Survey]) -> str:
-    return json.dumps(
-        {
-            root: [folder.snapshot(), [job.flag for job in pending], afresh]
-            for root, (folder, pending, afresh) in surveys.items()
-        }
-    )
+def handover(surveys: Mapping[str, Survey], site: Mapping[str, str]) -> str:
+    """`site` has resources for every job."""
+    plain = {
+        root: [folder.snapshot(), [job.flag for job in pending], afresh]
+        for root, (folder, pending, afresh) in surveys.items()
+    }
+    return json.dumps({"surveys": plain, "site": site})
 
 
-def _surveys(config: Mapping[str, Any], is_main_process: bool) -> dict[str, Survey]:
+def _surveys(config: Mapping[str, Any], is_main_process: bool, handed: Any) -> dict[str, Survey]:
     """By the prefix of their files."""
     surveys = {}
-    if "folders" in config and is_main_process:
-        for root, (snapshot, flags, afresh) in json.load(sys.stdin).items():
+    if handed:
+        for root, (snapshot, flags, afresh) in handed.items():
             folder, known = Folder.reopen(Path(root), snapshot), set(flags)
             surveys[root] = Survey(folder, [j for j in folder.jobs if j.flag in known], afresh)
         return surveys

@@ -106,11 +106,12 @@ def _call(name: str, parts: tuple[Node, ...]) -> str:
     return f"<mi>{name}</mi>{_fenced(_sign(',').join(map(_mathml, parts)))}"
 
 
-def typeset(sde: SDE) -> tuple[list[Markup], list[Markup]]:
+def typeset(sde: SDE, swept: Container[str] = ()) -> tuple[list[Markup], list[Markup]]:
     """A line for each state or family; and the named formulas, parameters, edges and domain."""
     model = sde.to_dict()
     keys = (*model["state"], *model["parameters"], *model.get("let", ()))
     declared = {*sde.state, *(key.partition("[")[0] for key in keys)}
+    model["parameters"] = {k: v for k, v in model["parameters"].items() if k not in swept}
     lines, given = _equations(sde, model, declared), _definitions(model, declared)
     return [Markup(f"<math>{x}</math>") for x in lines], [
         Markup(f"<math>{x}</math>") for x in given

@@ -8,12 +8,13 @@ from typing import Any
 import jinja2
 import yaml
 
-from stheta.ensemble.grid import described
-from stheta.report import tables, wording
+from stheta.ensemble.grid import PARAMETER, described
+from stheta.report import prose, reading, wording
 from stheta.report.equation import typeset
 from stheta.report.results import Results
 
 _MAX_ROWS = 400
+_LONG = 4  # figures, from which a report has a list of contents
 
 
 def _render(template: str, **values: Any) -> str:
@@ -24,6 +25,7 @@ def _render(template: str, **values: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.filters["typeset"] = prose.typeset
     page = environment.get_template(template).render(wording=wording, described=described, **values)
     return page.encode(errors="replace").decode()  # a file's name need not be valid text
 
@@ -31,9 +33,9 @@ def _render(template: str, **values: Any) -> str:
 def _tables(results: Results) -> Iterator[dict[str, Any]]:
     for name, frame in results.tables.items():
         if title := results.titles[name]:
-            title, frame = tables.abridged(title, frame)
+            title, frame = reading.abridged(title, frame)
             records = frame.head(_MAX_ROWS).to_dict("records")
-            rows = [tables.rounded(record).values() for record in records]
+            rows = [reading.rounded(record) for record in records]
             yield {
                 "name": name,
                 "title": title,
@@ -43,12 +45,27 @@ def _tables(results: Results) -> Iterator[dict[str, Any]]:
             }
 
 
+def _contents(summary: dict[str, Any], leading: list[Any], following: list[Any]) -> dict[str, str]:
+    """The sections by their names in sections.html. What the study can say comes first."""
+    answers = {"means": "Stationary means"} if summary["averages"] else {}
+    answers |= {"law": "The long-time law"} if leading else {}
+    if wording.is_outside(summary):
+        first = answers | {"measured": "Rates, and what the theory says"}
+    else:
+        verdicts = {"verdicts": "Verdicts"}
+        first = answers | verdicts if summary["averages"] else verdicts | answers
+    rest = {"assumptions": "Assumptions", **({"figures": "More figures"} if following else {})}
+    return first | rest | {"tables": "Tables", "reproduce": "To reproduce it"}
+
+
 def report_page(results: Results, captions: dict[str, Any], images: dict[str, bytes]) -> str:
-    lines, parameters = typeset(results.study.sde)
+    swept = [name.removeprefix(PARAMETER) for name in results.study.sweep]
+    lines, parameters = typeset(results.study.sde, swept)
     figures = [
-        {"name": name, **about, "png": base64.b64encode(images[name]).decode()}
-        for name, about in captions.items()
+        {"name": name, "number": k, **about, "png": base64.b64encode(images[name]).decode()}
+        for k, (name, about) in enumerate(captions.items(), start=1)
     ]
+    leading, following = ([f for f in figures if f["leads"] == leads] for leads in (True, False))
     settings = results.summary["settings"]
     return _render(
         "report.html",
@@ -56,8 +73,12 @@ def report_page(results: Results, captions: dict[str, Any], images: dict[str, by
         summary=results.summary,
         equations=lines,
         parameters=parameters,
-        figures=figures,
-        tables=list(_tables(results)),
+        contents=_contents(results.summary, leading, following),
+        is_long=len(figures) >= _LONG,
+        leading=leading,
+        following=following,
+        all_tables=list(_tables(results)),
+        most_rows=_MAX_ROWS,
         study_file=yaml.safe_dump(
             settings, sort_keys=False, default_flow_style=None, allow_unicode=True
         ),

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from stheta.ensemble.grid import Place
+from stheta.measures.stationarity import Finding
 from stheta.study.settings import Study
 
 
@@ -25,6 +26,11 @@ class Results:
         """The schemes and thetas, which panels and curves tell apart."""
         places = (self.study.place(cells[0]) for cells in self.study.along("h", "x0"))
         return [{k: v for k, v in place.items() if k in ("scheme", "theta")} for place in places]
+
+    @property
+    def has_settled(self) -> bool:
+        findings = self.tables.get("stationarity", pd.DataFrame({"finding": [""]})).finding
+        return bool((findings == Finding.STATIONARY).all())
 
     def middle(self) -> "Results":
         """Of a sweep, the results at its middle value."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from stheta import notation
 from stheta.ensemble.grid import PARAMETER, described
+from stheta.study.settings import Study
 
 _BY_URGENCY = ("violated", "inconclusive", "consistent", "outside-theory")
 
@@ -35,10 +36,65 @@ def claims(summary: dict[str, Any]) -> Iterator[Claim]:
         yield Claim(name, statement, needs, counts, examples)
 
 
+def is_outside(summary: dict[str, Any]) -> bool:
+    """Whether the theory has nothing to say of the study."""
+    return {check["verdict"] for check in summary["checks"]} == {"outside-theory"}
+
+
+def grid_sentence(study: Study) -> str:
+    cells, paths = notation.counted(len(study.cells), "cell"), notation.counted(study.paths, "path")
+    swept = [
+        f" The sweep has {notation.counted(len(values), 'value')}, "
+        f"from {described({name: values[0]})} to {notation.exact(values[-1])}."
+        for name, values in study.sweep.items()
+    ]
+    return f"{cells.capitalize()} of {paths}, up to t = {study.horizon:g}.{''.join(swept)}"
+
+
+class Mean(NamedTuple):
+    name: str
+    place: str  # in a sweep
+    value: str
+    interval: str
+    exact: str
+    doubt: str
+
+
+def means(summary: dict[str, Any]) -> list[Mean]:
+    """By name, and then by the swept values."""
+    return sorted(map(_mean, summary["averages"]), key=lambda mean: mean.name)
+
+
+def _mean(average: dict[str, Any]) -> Mean:
+    """It may be an earlier release's."""
+    numbers = (average[key] for key in ("value", "low", "high", "exact"))
+    value, low, high, exact = (math.nan if number is None else number for number in numbers)
+    texts = [notation.to_width(number, high - low) for number in (value, low, high)]
+    interval = f"{texts[1]} to {texts[2]}" if math.isfinite(high - low) else "too few paths"
+    doubts = [f"Doubted: {average['warning']}."] if average["warning"] else []
+    if not math.isfinite(value):
+        texts[0], interval = "none", ""
+    elif average["h"]:
+        doubts.append(
+            f"At h = {notation.step(average['h'])}: the interval leaves out that step's bias."
+        )
+    known = notation.exact_to_width(exact, high - low) if math.isfinite(exact) else ""
+    swept = described({key: each for key, each in average.items() if key.startswith(PARAMETER)})
+    return Mean(average["name"], swept, texts[0], interval, known, " ".join(doubts))
+
+
+def scope_of_means(summary: dict[str, Any]) -> str:
+    rows = summary["averages"]
+    if all(row["h"] for row in rows):
+        return "For the equation's own means, give two or three steps that keep their paths."
+    return "The means are the equation's own, extrapolated to h = 0. The intervals allow for that."
+
+
 def findings(summary: dict[str, Any]) -> Iterator[str]:
     """In plain lines. The summary may be an earlier release's."""
-    yield from map(average_sentence, summary["averages"])
-    for name in dict.fromkeys(check["name"] for check in reversed(summary["checks"])):
+    yield from map(_sentence, means(summary))
+    checks = [] if is_outside(summary) and summary.get("notes") else summary["checks"]
+    for name in dict.fromkeys(check["name"] for check in reversed(checks)):
         found = Counter(check["verdict"] for check in summary["checks"] if check["name"] == name)
         yield f"{name}: {', '.join(f'{count} {verdict}' for verdict, count in found.items())}"
     yield from summary.get("notes", ())
@@ -46,25 +102,14 @@ def findings(summary: dict[str, Any]) -> Iterator[str]:
     yield from (f"Failed: {error}" for error in summary.get("errors", ()))
 
 
-def average_sentence(average: dict[str, Any]) -> str:
-    value, low, high, exact = (
-        math.nan if average[key] is None else average[key]
-        for key in ("value", "low", "high", "exact")
+def _sentence(mean: Mean) -> str:
+    found = (
+        f"its stationary mean is {mean.value} ({mean.interval})."
+        if mean.interval
+        else "the paths give no stationary mean."
     )
-    warning = f" Warning: {average['warning']}." if average["warning"] else ""
-    scope = "for the equation itself"
-    if average["h"]:
-        scope = f"at h = {notation.step(average['h'])}, whose bias is not included"
-    sentence = f"its stationary mean is {notation.interval(value, low, high)} {scope}."
-    if math.isfinite(exact):
-        digits = max(8, notation.supported_digits(value, high - low))
-        sentence += f" By quadrature it is {exact:.{digits}g}."
-    if not math.isfinite(value):
-        sentence = "the paths give no stationary mean."
-        if math.isfinite(exact):
-            sentence = f"its stationary mean is {exact:.8g} by quadrature; the paths give none."
-    swept = described({key: value for key, value in average.items() if key.startswith(PARAMETER)})
-    return f"{average['name']}{swept and f' at {swept}'}: {sentence}{warning}"
+    parts = (found, mean.exact and f"The exact one is {mean.exact}.", mean.doubt)
+    return f"{mean.name}{mean.place and ' at '}{mean.place}: {' '.join(filter(None, parts))}"
 
 
 def _constants(constants: dict[str, float]) -> str:

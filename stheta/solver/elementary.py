@@ -4,6 +4,7 @@ Each reduces its argument and evaluates a Chebyshev fit. Lanes beyond the range 
 which are rare, take the C library's value.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -22,7 +23,9 @@ _MP.dps = 50
 
 @cache
 def _fit(function: Callable[[Any], Any], low: float, high: float, terms: int) -> list[float]:
-    return [float(c) for c in _MP.chebyfit(function, [low, high], terms)]
+    """The highest power first. mpmath 1.4 wants to be told so, and 1.3 cannot be."""
+    order = {"asc": False} if "asc" in inspect.signature(_MP.chebyfit).parameters else {}
+    return [float(c) for c in _MP.chebyfit(function, [low, high], terms, **order)]
 
 
 def _pieces(constant: Any, count: int) -> list[float]:

@@ -1,6 +1,7 @@
 """The compiled step of one scheme for one equation."""
 
 import threading
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from stheta.schemes.step import Method, Step
 from stheta.solver import brownian, linear, native, newton
-from stheta.solver.constants import SCRATCH
+from stheta.solver.constants import BLOCK, SCRATCH
 from stheta.solver.driver import Noise, Paths, Routines, drive
 from stheta.solver.probe import emit_probe, jumps_of
 
@@ -19,6 +20,7 @@ class Compiled(NamedTuple):
     owners: tuple[Any, Any]  # of the addresses
 
 
+_PIECE = 10**8  # steps of a state between two reports of progress: a fraction of a second
 _compiling = threading.Lock()
 _known: dict[tuple[str, bool, bool], Compiled] = {}
 
@@ -67,8 +69,12 @@ def integrate(
     paths: range,
     seed: int,
     summands: int = 1,
+    advance: Callable[[int], Any] | None = None,
 ) -> Paths:
-    """Run the given paths from one start or one each, on the noise of a step of h / summands."""
+    """Run the given paths from one start or one each, on the noise of a step of h / summands.
+
+    `advance` is told of each piece of the paths that is done.
+    """
     step, h = method.step, method.h
     implicit = bool(method.constants[0]) and any(b != 0 for b in step.implicit)
     routines, numbers, _ = _compiled(step, implicit, method.shares_code)
@@ -83,14 +89,16 @@ def integrate(
     signed_seed = seed - 2**64 * (seed >= 2**63)
     with _compiling:
         driver = _driver()
-    driver(
-        routines,
-        np.append(numbers, method.constants),
-        Noise(signed_seed, paths.start, step.d, summands, brownian.spreads(h / summands)),
-        np.array(x0, dtype=float, order="C", ndmin=2),
-        np.array(save_steps, dtype=np.int64),
-        result,
-    )
+    constants, spreads = np.append(numbers, method.constants), brownian.spreads(h / summands)
+    starts, saved = np.array(x0, dtype=float, order="C", ndmin=2), np.array(save_steps, np.int64)
+    size = BLOCK * max(1, _PIECE // (BLOCK * step.n * max(1, save_steps[-1])))
+    for first in range(0, len(paths), size):
+        own = slice(first, first + size)
+        noise = Noise(signed_seed, paths.start + first, step.d, summands, spreads)
+        piece = Paths(*(array[own] for array in result))
+        driver(routines, constants, noise, starts[own] if len(starts) > 1 else starts, saved, piece)
+        if advance:
+            advance(len(piece.status))
     if step.domain:  # the kernel applies the rules only as it begins the next step
         result.steps_outside[:] += step.domain.has_left(result.state[:, -1])
         step.domain.move_inside(result.state)

@@ -1,8 +1,7 @@
 """Compiles with Numba, and caches the result on disk under a name that says what it holds.
 
-Numba's own cache key sees only the file that defines a function, and its index can mix up entries
-that two processes add at once. With one name for each equation, source and processor, an index only
-ever has one entry. NUMBA_CACHE_DIR chooses the folder.
+Numba's own cache key sees only the file that defines a function. So each equation, version of the
+source and processor has a name of its own. NUMBA_CACHE_DIR chooses the folder.
 """
 
 import hashlib
@@ -16,7 +15,7 @@ from numba import types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, register_jitable
 
-from stheta.jit import numba
+from stheta.jit import cached_cfunc, cached_njit, numba
 from stheta.solver.lanes import REAL, WORD, Pool, Simd
 from stheta.sources import code_digest
 
@@ -43,17 +42,7 @@ def _renamed(function: Callable[..., Any], identity: str, code: str, **names: An
 
 def compile_function(function: Callable[..., Any]) -> Any:
     renamed = _renamed(function, "", function.__module__.removeprefix("stheta."))
-    return _cached(numba.njit, nogil=True, error_model="numpy")(renamed)
-
-
-def _cached(decorator: Any, *signature: Any, **options: Any) -> Callable[[Any], Any]:
-    def compile_(function: Any) -> Any:
-        try:
-            return decorator(*signature, cache=True, **options)(function)
-        except (RuntimeError, OSError):  # no folder to cache in: compile for this process only
-            return decorator(*signature, **options)(function)
-
-    return compile_
+    return cached_njit(renamed, error_model="numpy")
 
 
 _body: Any = None  # each routine gets its own, in a copy of these globals
@@ -78,9 +67,7 @@ def compile_routine(
 
         return _ROUTINE, generate
 
-    return _cached(numba.cfunc, _ROUTINE)(
-        _renamed(_routine, f"{identity} {width}", "solver", _body=body)
-    )
+    return cached_cfunc(_renamed(_routine, f"{identity} {width}", "solver", _body=body), _ROUTINE)
 
 
 _shared: dict[str, Any] = {}

@@ -199,9 +199,19 @@ def _first(document: Document, name: str, keys: dict[str, Any], sde: SDE) -> Stu
     with at("law"):
         has_laws = values.choice(keys.get("law", "auto"), ("auto", *_ON, *_OFF)) not in _OFF
     grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
-    sampling, reference = (saved, paths, seed, chunk, tuple(powers)), (fine_step, fine_theta)
-    rest = (observables, shown, compared, has_laws, fine_scheme)
-    return Study(name, document.text, sde, grid, *sampling, *reference, *rest)
+    sampling = (saved, paths, seed, chunk, tuple(powers), fine_step, fine_theta)
+    return Study(
+        name,
+        document.text,
+        sde,
+        grid,
+        *sampling,
+        observables,
+        shown,
+        compared,
+        has_laws,
+        fine_scheme,
+    )
 
 
 def _read_schemes(value: object, sde: SDE) -> tuple[Scheme, ...]:

@@ -29,6 +29,7 @@ class Judgement(NamedTuple):
     verdict: Verdict
     reason: str
     sharpness: str | None = None
+    measured: str | None = None  # outside the theory, what the run shows all the same
 
 
 class Caveats(NamedTuple):
@@ -43,7 +44,7 @@ class Caveats(NamedTuple):
         failures = f"{notation.counted(self.failed, 'path')} failed." if self.failed else ""
         if self.outside:
             reason = f"The theory does not apply: {self.outside}. {failures or measured}"
-            return Judgement(Verdict.OUTSIDE, reason.strip())
+            return Judgement(Verdict.OUTSIDE, reason.strip(), measured="" if failures else measured)
         failures = failures and f"{failures} See failures.csv, and the warning on them."
         reason = self.unknown or failures or (self.unsettled if needs_stationarity else "")
         return Judgement(Verdict.INCONCLUSIVE, reason) if reason else None

@@ -74,4 +74,4 @@ def _least_rate(rows: list[Any]) -> float:
 
 
 _STATEMENT = "The law converges exponentially to one invariant law"
-CLAIM = Claim("mixing", _STATEMENT, "", "mixing", judge, with_bounds, rank=30)
+CLAIM = Claim("mixing", _STATEMENT, "its analysis failed", "mixing", judge, with_bounds, rank=30)

@@ -33,7 +33,14 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
     if reasons := list(filter(None, map(guarantee.why_outside, study.cells))):
         is_whole = len(reasons) == len(study.cells)
         subject, why = ("The study", reasons[-1]) if is_whole else ("Part of the grid", reasons[0])
-        notes.append(f"{subject} is outside the theory: {why}.")
+        notes.append(f"{subject} is outside the paper's theory: {why}.")
+        # A bounded second moment gives tight time averages, whose limit is invariant.
+        if (
+            is_whole
+            and not study.sde.domain
+            and check["assumptions"]["dissipativity"]["status"] == "proved"
+        ):
+            notes[-1] += " Dissipativity is proved, so an invariant law exists."
     if check["out_of_time"]:
         warnings.append(
             "The check ran out of time, so it may have proved less than it could. A second run "
@@ -70,4 +77,5 @@ def conclude(
         "claims": [{"name": c.name, "statement": c.statement, "needs": c.needs} for c in claims],
         "versions": versions(),
     }
-    return summary, {"verdicts": pd.DataFrame(checks), **tables} if checks else tables
+    verdicts = pd.DataFrame(checks).drop(columns="measured", errors="ignore")
+    return summary, {"verdicts": verdicts, **tables} if checks else tables

@@ -8,10 +8,9 @@ rule check:
         "{root}logs/check/{job}.{key}.log",
     localrule: not RUNS.has_sweep
     group:
-        RUNS.group
+        RUNS.group if RUNS.has_sweep else None
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -28,8 +27,7 @@ rule simulate:
         RUNS.group
     threads: RUNS.threads(lambda: workflow.cores)
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -47,8 +45,7 @@ rule reference:
         RUNS.group
     threads: RUNS.threads(lambda: workflow.cores)
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -70,8 +67,7 @@ for analysis in RUNS.analyses():
         group:
             RUNS.group
         resources:
-            mem_mb=RUNS.memory,
-            runtime=RUNS.minutes,
+            **RUNS.resources,
         run:
             RUNS.execute(wildcards, threads)
 
@@ -87,8 +83,7 @@ rule verdicts:
     group:
         "finish"
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -104,8 +99,7 @@ rule figures:
     group:
         "finish"
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)
 
@@ -121,7 +115,6 @@ rule report:
     group:
         "finish"
     resources:
-        mem_mb=RUNS.memory,
-        runtime=RUNS.minutes,
+        **RUNS.resources,
     run:
         RUNS.execute(wildcards, threads)

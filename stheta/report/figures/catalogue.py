@@ -22,7 +22,7 @@ def draw_all(
     value = described(dict(middle.study.parameters))
     modules_of("stheta.report.figures")
     with matplotlib.style.context(["default", style.SETTINGS]):
-        for _, name, table, is_of_sweep, draw in sorted(style.FIGURES):
+        for rank, name, table, is_of_sweep, draw in sorted(style.FIGURES):
             shown = results if is_of_sweep else middle
             try:
                 if table in shown.tables and (drawing := draw(shown)):
@@ -30,7 +30,11 @@ def draw_all(
                         drawing = drawing._replace(caption=f"{drawing.caption} At {value}.")
                     files |= {f"figures/{name}.{k}": v for k, v in _rendered(drawing).items()}
                     width = drawing.figure.get_figwidth()
-                    captions[name] = {"caption": drawing.caption, "inches": width}
+                    captions[name] = {
+                        "caption": drawing.caption,
+                        "inches": width,
+                        "leads": rank < style.LEADING,
+                    }
             except Exception as error:
                 on_error(f"figure {name}", error)
     return files, captions

@@ -109,7 +109,10 @@ def _by_start(results: Results, rows: pd.DataFrame) -> Series:
 @style.figure("second-moment", "second_moments", rank=50)
 def second_moment(results: Results) -> Drawing | None:
     h = results.study.steps[-1]
-    series = _by_start(results, results.rows("second_moments", h=h))
+    rows = results.rows("second_moments", h=h)
+    if rows.get("bound", pd.Series()).isna().all() and results.has_settled:
+        return None  # with no bound beside it, it only shows that the law settles
+    series = _by_start(results, rows)
     caption = f"The second moment of the living paths at h = {notation.step(h)}."
     return _curves(results, series, "mean_square", r"$\mathbb{E}\,|X_t|^2$", caption)
 
@@ -119,6 +122,8 @@ def mixing(results: Results) -> Drawing | None:
     study = results.study
     h, p = study.steps[-1], study.powers[len(study.powers) // 2]
     rows = results.rows("mixing", h=h, p=p)
+    if rows.time[rows.resolved].nunique() < 2:  # all is sampling noise
+        return None
     rows = rows[rows.time <= _end_of_decay(rows, rows.resolved, 2.5)]
     caption = (
         f"W_p, for p = {p:g} and h = {notation.step(h)}, from the law at time t to the law at the "

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from stheta.ensemble.grid import described
+from stheta.report import wording
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
 from stheta.report.figures.true_laws import CONTOURS, draw_contours
@@ -204,6 +205,8 @@ def scatter(results: Results) -> Drawing | None:
 @style.figure("kolmogorov-smirnov", "ks", rank=65)
 def kolmogorov_smirnov(results: Results) -> Drawing | None:
     rows = results.rows("ks").dropna(subset="statistic")
+    if wording.is_outside(results.summary) and results.has_settled:
+        return None  # it is the paper's test, and would only repeat the table of stationarity
     if (
         rows.empty
         or rows.time.nunique() < 2

@@ -50,6 +50,7 @@ class Drawing(NamedTuple):
     caption: str
 
 
+LEADING = 16  # ranks below it show the answer, and go beside the means
 FIGURES: list[tuple[int, str, str, bool, Callable[..., Drawing | None]]] = []
 
 

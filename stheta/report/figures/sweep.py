@@ -60,7 +60,7 @@ def means(results: Results) -> Drawing | None:
     caption = f"Stationary means {scope}, with 95% confidence intervals."
     if len(axes_names) == 2:
         widest = (rows.high - rows.low).groupby(rows.name).max() / 2
-        margins = ", ".join(f"±{widest[name]:.2g} for {name}" for name in names)
+        margins = ", ".join(f"±{widest[name]:.2g} for '{name}'" for name in names)
         caption = f"Stationary means {scope}. The widest 95% confidence interval is {margins}."
     if len(names) < rows.name.nunique():
         caption += " The table has every observable."
