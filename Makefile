@@ -43,6 +43,7 @@ bench: .venv/ready
 
 publish: paper
 	$(BIN)/snakemake publish --cores 1 --forcerun publish --quiet all
+	$(BIN)/python docs/build.py
 
 lock: .venv/ready
 	$(BIN)/uv pip compile --quiet pyproject.toml --all-extras --universal --python-version 3.11 \

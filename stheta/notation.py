@@ -42,12 +42,12 @@ def to_width(value: float, width: float) -> str:
     """To the decimal place of the second digit of an interval's half-width."""
     if not (0 < width < math.inf and 0 < abs(value) < math.inf):
         return f"{value:.6g}" if width == 0 else f"{value:.3g}"
+    decimals = 1 - math.floor(math.log10(width) - math.log10(2))
     exponent = math.floor(math.log10(abs(value)))
-    digits = min(15, max(1, exponent - math.floor(math.log10(width) - math.log10(2)) + 2))
-    if not 1e-4 <= abs(value) < 1e6:
-        return f"{value:.{digits - 1}e}"
-    decimals = digits - 1 - exponent
-    return f"{round(value, decimals):.{max(0, decimals)}f}"
+    if not 1e-4 <= max(abs(value), width) < 1e6:
+        return f"{value:.{min(14, max(0, exponent + decimals))}e}"
+    decimals = min(decimals, 14 - exponent)
+    return f"{round(value, decimals) + 0.0:.{max(0, decimals)}f}"
 
 
 def exact_to_width(value: float, width: float) -> str:

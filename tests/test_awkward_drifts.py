@@ -80,10 +80,14 @@ def test_a_removable_point_needs_no_safeguard(monkeypatch):
 
     gate = SDE(["v", "m"], ["-v", "v/(1 - exp(-v))*(1 - m) - m"], [1, 0])
     compiled = kernel._compiled
-    useless = compiled(
-        method(SDE(["v", "m"], ["log(-1 - v^2 - m)", 0], [1, 0]), 1, 1).step, True
-    ).probe
-    monkeypatch.setattr(kernel, "_compiled", lambda *key: compiled(*key)._replace(probe=useless))
+    other = method(SDE(["v", "m"], ["log(-1 - v^2 - m)", 0], [1, 0]), 1, 1).step
+    useless = compiled(other, True, False).routines.probe
+
+    def without_safeguard(*key):
+        found = compiled(*key)
+        return found._replace(routines=found.routines._replace(probe=useless))
+
+    monkeypatch.setattr(kernel, "_compiled", without_safeguard)
     assert np.isfinite(final(gate, 0, 1, 0.01, 10, 256)).all()
     assert np.isnan(final(SDE(["v", "m"], ["-sign(v)", 0], [1, 0]), 0, 1, 0.01, 10, 256)).all()
 

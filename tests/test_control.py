@@ -20,7 +20,7 @@ from stheta.measures.generator import Coordinate, apply_generator, monomials
 from stheta.report.reading import rounded
 from stheta.study.description import description
 from stheta.study.reading import from_keys, load
-from tests.helpers import scalar, study_of, study_text
+from tests.helpers import run_stages, scalar, study_of, study_text, table
 from tests.test_observables import assert_covers
 
 GRID = {"theta": 0.75, "h": [1 / 16, 1 / 32, 1 / 64], "x0": 0.5, "reference": "none"}

@@ -3,6 +3,7 @@ an installation or a cluster, and the tests of those stand for them."""
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -41,7 +42,14 @@ def test_commands_and_code_run(page, tmp_path, monkeypatch):
 
 def test_links_lead_somewhere():
     links = [
-        (page, link) for page in PAGES for link in re.findall(r"\]\(([^)#]+)", page.read_text())
+        (page, link)
+        for page in PAGES
+        for link in re.findall(r'(?:\]\(|src=")([^)#"]+)', page.read_text())
     ]
     assert len(links) > 10
     assert [link for page, link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    reference = runpy.run_path(str(ROOT / "docs/build.py"))["reference"]()
+    assert (ROOT / "docs/reference.md").read_text() == reference, "run `make publish`"

@@ -2,7 +2,7 @@
 
 import pytest
 
-from stheta.report.wording import average_sentence
+from stheta.report.wording import means
 from tests.helpers import run_stages, scalar, summary, table
 
 LORENZ = {
@@ -106,7 +106,7 @@ def test_the_headline_does_not_rest_on_survivors(tmp_path):
     assert rows.value.item() > 0.1
     found = summary(tmp_path)
     assert found["averages"][0]["value"] is None
-    assert average_sentence(found["averages"][0]).startswith("v: its stationary mean is 0.04 by")
+    assert means(found)[0][2:5] == ("none", "", "0.04")
     assert "`domain: {x: {within: [0, inf]}}`" in found["warnings"][0]
 
 

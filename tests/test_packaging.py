@@ -37,7 +37,7 @@ def test_the_lock_pins_every_requirement(python):
 
 
 def test_every_public_name_is_there_and_documented():
-    manual = (ROOT / "docs/python.md").read_text()
+    manual = (ROOT / "docs/reference.md").read_text()
     assert all(getattr(stheta, name).__doc__ and name in manual for name in stheta.__all__)
 
 

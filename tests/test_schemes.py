@@ -211,6 +211,15 @@ def test_a_study_runs_each_scheme_once_and_leaves_the_theta_methods_stores(tmp_p
     assert stheta.open_results(out).ensemble(scheme="flawed", h=1 / 8).scheme == "flawed"
 
 
+def test_a_scheme_of_order_one_half_is_not_extrapolated_and_casts_no_doubt(tmp_path):
+    keys = {"model": scalar("x - x^3", 1), "theta": 0.5, "x0": 0, "horizon": 30, "law": "none"}
+    keys |= {"h": [1 / 16, 1 / 32, 1 / 64], "reference": "none", "observables": {"size": "x^2"}}
+    out = run_stages(tmp_path, scheme=["theta", "fully-tamed"], **keys)
+    rows = table(out, "observables").query("h == 0").set_index("scheme")
+    assert "no series in h" in rows.warning["fully-tamed"]
+    assert rows.warning.isna()["theta"]
+
+
 def test_the_warning_comes_before_any_work(tmp_path):
     keys = {"model": scalar("-x", 1), "theta": None, "scheme": {"name": "bad", "explicit": "-2x"}}
     said = cli("run", write_study(tmp_path, **keys), "--dry-run", cwd=tmp_path)

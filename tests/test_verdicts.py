@@ -221,9 +221,8 @@ def test_wells_that_do_not_communicate_are_not_called_stationary(tmp_path):
 
 def test_too_few_paths_or_too_coarse_a_reference_is_inconclusive(tmp_path):
     assert verdicts(run_stages(tmp_path / "few", paths=5), "rate") == {"inconclusive"}
-    out = run_stages(
-        tmp_path / "coarse", model=MODEL_2, x0=[5, 5], horizon=12, reference={"h": 1 / 64}
-    )
+    keys = {"model": MODEL_2, "x0": [5, 5], "horizon": 12, "law": "none"}
+    out = run_stages(tmp_path / "coarse", reference={"h": 1 / 64}, **keys)
     [check] = [c for c in summary(out)["checks"] if c["name"] == "rate"]
     assert check["verdict"] == "inconclusive"
     assert "finer reference" in check["reason"]

@@ -138,7 +138,7 @@ def _averages(
     limit = extrapolation.extrapolate(steps, means, moments)
     found = doubts.about_cells(cells[-3:], laws[-3:], first, observable.view)
     if laws[-1].finding != Finding.COLLAPSING:  # no step would mend that
-        found += doubts.about_steps(steps, means, limit)
+        found += doubts.about_steps(cells[-1].cell, steps, means, limit)
         found += doubts.about_law(cells[-1].cell, observable.view, laws[-2], laws[-1])
         found += doubts.against_exact(limit, exact)
         for fine in reference:

@@ -154,8 +154,13 @@ def about_cells(
     return doubts
 
 
-def about_steps(steps: Sequence[float], means: Estimate, limit: Extrapolated) -> Iterator[Doubt]:
-    if extrapolation.too_coarse(steps, means):
+def about_steps(
+    cell: Cell, steps: Sequence[float], means: Estimate, limit: Extrapolated
+) -> Iterator[Doubt]:
+    if consistency.holds_a_root_of_h(cell):
+        cause = "the scheme holds a root of h, so its error is no series in h"
+        yield Doubt(cause, "take the equation's mean from another scheme", Kind.COARSE)
+    elif extrapolation.too_coarse(steps, means):
         yield Doubt("the steps are too coarse to extrapolate from", "add smaller ones", Kind.COARSE)
     elif limit.order < extrapolation.LOW_ORDER and limit.bias > limit.estimate.margin() / 2:
         cause = f"the observed order in h is about {limit.order:.1f}, not 1"
@@ -224,6 +229,9 @@ def add_disagreements(study: Study, limits: list[Average]) -> None:
 def _first_dissent(own: Average, others: dict[str, Average]) -> Iterator[str]:
     for place, other in others.items():
         assert own.extrapolated and other.extrapolated
-        if extrapolation.disagree(own.extrapolated, other.extrapolated):
+        is_confirmed = (
+            abs(own.extrapolated.estimate.value - own.exact.value) < own.extrapolated.margin()
+        )
+        if extrapolation.disagree(own.extrapolated, other.extrapolated) and not is_confirmed:
             yield f"{place} gives {notation.interval(*other.extrapolated.interval())}"
             return

@@ -23,8 +23,8 @@ def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple
 def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | None:
     """A kernel estimate from one state's (path, time) sample; None if it has no spread.
 
-    The kernel is mirrored at the ends of the range, which reaches no further than the sample, so a
-    boundary stays sharp. Its width is cross-validated between two halves of the paths. That allows
+    The kernel is mirrored at the ends of the range, which stops at a boundary, so that
+    this stays sharp. Its width is cross-validated between two halves of the paths. That allows
     for the correlation in time, and keeps a narrow mode. `outside` is the share beyond the range,
     and `atom` the share exactly on the domain's `ends`, which is no density.
     """
@@ -37,7 +37,12 @@ def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | Non
     lowest, low, high, highest = np.quantile(sample[is_free], [0, 0.005, 0.995, 1])
     if high - low <= 1e-9 * max(abs(low), abs(high)):
         return None
-    low, high = max(lowest, low - 0.2 * (high - low)), min(highest, high + 0.2 * (high - low))
+    span = high - low
+    # A state that keeps its sign, or stays a share, may have a boundary that nobody declared.
+    least = max(ends[0], 0 if lowest >= 0 else -np.inf)
+    most = min(ends[1], 0 if highest <= 0 else 1 if lowest >= 0 and highest <= 1 else np.inf)
+    low = max(least, lowest - 0.1 * span, low - 0.2 * span)
+    high = min(most, highest + 0.1 * span, high + 0.2 * span)
     halves = (np.histogram(sample[k::2][is_free[k::2]], _BINS, (low, high))[0] for k in (0, 1))
     a, b = (dct(counts / sample.size) for counts in halves)
     widths = np.geomspace(2 / _BINS, 0.2, 40)  # as shares of the range

@@ -73,7 +73,14 @@ def plan(study: Study, solvers: Mapping[str, str] | None = None) -> list[Job]:
     needs = (job for job in jobs if not job.ensemble)
     verdicts = _job(study, "verdicts", everything, ("verdicts", "report.tables"), *needs)
     figures = _job(study, "figures", None, ("report.figures", "report.tables"), verdicts)
-    report = _job(study, "report", None, ("report.page", "report.templates"), verdicts, figures)
+    report = _job(
+        study,
+        "report",
+        None,
+        ("report.page", "report.templates", "report.tables"),
+        verdicts,
+        figures,
+    )
     return [*jobs, verdicts, figures, report]
 
 

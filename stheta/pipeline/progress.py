@@ -47,7 +47,7 @@ class _Status:
 def follow(engine: Engine, work: Work, console: Console) -> int:
     """Show progress until the engine ends, and return its exit status."""
     status, start, queue, asked = _Status(work), time.monotonic(), "", 0.0
-    said, last_line, last_said = dict[str, float](), "", 0.0
+    said, last_line, last_said, idle = dict[str, float](), "", 0.0, 0.0
     columns = [TextColumn("{task.description}"), BarColumn(), TaskProgressColumn()]
     remark = TextColumn("{task.fields[remark]}", markup=False)
     bar = Progress(*columns, remark, console=console, transient=True, auto_refresh=False)
@@ -76,11 +76,14 @@ def follow(engine: Engine, work: Work, console: Console) -> int:
                 bar.update(task, description=status.jobs, completed=status.done, remark=text)
                 bar.refresh()
                 continue
-            if status.is_compiling and elapsed > 5:
+            idle = idle if status.is_compiling else elapsed
+            if elapsed - idle > 3:  # an equation's own routine takes less
                 once(f"{_COMPILING.capitalize()}.", 1e9)
             line = f"{status.done:4.0%}  {status.jobs}, {queue}"
-            is_news = line != last_line and (
-                queue or (status.done >= 0.005 and not status.is_compiling)
+            is_news = (
+                status.done < 0.995
+                and line != last_line
+                and (queue or (status.done >= 0.005 and not status.is_compiling))
             )
             if is_news and elapsed - last_said > max(5 if queue else _QUIET_SECONDS, elapsed / 8):
                 share = f"{min(status.done, 0.99):.0%}" if status.done >= 0.005 else ""

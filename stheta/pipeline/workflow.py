@@ -112,9 +112,12 @@ class Runs:
         if not self._workflow.is_main_process:  # else each member of a group starts a Snakemake
             self._workflow.execution_settings.use_threads = True
         job = self._job(wildcards)
-        if job in self._pending:  # its flag may stay until the run starts, so it must be forced
-            self._workflow.dag.forcefiles.add(wildcards.root + job.flag)
-        return [ancient(wildcards.root + need.flag) for need in job.needs]  # keys decide, not times
+        flags = [wildcards.root + need.flag for need in job.needs]
+        if job not in self._pending:
+            return list(map(ancient, flags))  # keys decide what is done, not time stamps
+        # Its flag may stay until the run starts, so it must be forced.
+        self._workflow.dag.forcefiles.add(wildcards.root + job.flag)
+        return flags
 
     def threads(self, cores: Callable[[], int]) -> Callable[[Any], int]:
         def threads(wildcards: Any) -> int:

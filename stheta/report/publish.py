@@ -20,7 +20,7 @@ def publish(folders: Sequence[Path], listing: Path) -> None:
             if table.stem not in _SERIES and table.stat().st_size <= _MAX_TABLE_BYTES:
                 files[f"{folder.name}/{table.name}"] = table.read_bytes()
         for figure in sorted(folder.glob("figures/*.png")):
-            files[f"{folder.name}/{figure.name}"] = _with_palette(figure)
+            files[f"{folder.name}/{figure.name}"] = with_palette(figure)
     earlier = listing.read_text().splitlines() if listing.exists() else []
     for name in set(earlier) - set(files):
         (home / name).unlink(missing_ok=True)
@@ -29,7 +29,7 @@ def publish(folders: Sequence[Path], listing: Path) -> None:
     write_atomically(listing, "".join(f"{name}\n" for name in files))
 
 
-def _with_palette(path: Path) -> bytes:
+def with_palette(path: Path) -> bytes:
     """A third of the size, and no different to the eye."""
     buffer = io.BytesIO()
     with Image.open(path) as image:

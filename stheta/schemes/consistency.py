@@ -1,13 +1,14 @@
-"""Whether a user's scheme tends to the equation as h goes to 0."""
+"""Whether a scheme tends to the equation as h goes to 0, and in whole powers of h."""
 
 from functools import lru_cache
 
 import numpy as np
 
+from stheta.model.nodes import parts_of
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
 from stheta.notation import brief_point, point
-from stheta.schemes.step import Method, Scheme
+from stheta.schemes.step import H, Method, Scheme
 
 # (Y - X)/h keeps five digits at the second, and an error like h^(1/8) still falls by 44%.
 _STEPS = (1e-9, 1e-11)
@@ -16,6 +17,13 @@ _STEPS = (1e-9, 1e-11)
 def flaw(method: Method) -> str:
     """What keeps it from the equation; empty if nothing was found."""
     return _flaw(method.sde, method.scheme, method.theta) if method.scheme.written else ""
+
+
+def holds_a_root_of_h(method: Method) -> bool:
+    """Then its error is no series in h. A projection's radius is too seldom met to count."""
+    step = method.step
+    formulas = [*step.implicit, *step.explicit, *(g for row in step.diffusion for g in row)]
+    return any(p.is_Pow and p.base == H and not p.exp.is_Integer for p in parts_of(formulas))
 
 
 def warning(method: Method) -> str:

@@ -57,6 +57,7 @@ def of_run(study: Study, tables: Tables) -> Headline:
     if (refusals := tables.get("law_refusals")) is not None:
         count, reason = f"{len(refusals)} of {len(study.cells)}", refusals.reason.iloc[0]
         told.notes.append(f"The true W_p is not given in {count} cells; in the first, {reason}.")
+    beside: dict[tuple[str, str], list[str]] = {}
     if "observables" in tables:
         for name, rows in tables["observables"].groupby("name"):
             told.averages.append(best := _soundest(study, rows))
@@ -64,7 +65,9 @@ def of_run(study: Study, tables: Tables) -> Headline:
             doubted = rows[(rows.h == best["h"]) & (rows.warning != "")].to_dict("records")
             if doubted and not best["warning"]:
                 place, why = described({**doubted[0], "h": None}), doubted[0]["warning"]
-                told.warnings.append(f"The table's row for '{name}' at {place} is doubted: {why}.")
+                beside.setdefault((place, why), []).append(f"'{name}'")
+    for (place, why), names in beside.items():
+        told.warnings.append(f"At {place}, the mean of {notation.listed(names)} is doubted: {why}.")
     return told
 
 

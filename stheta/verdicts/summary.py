@@ -33,7 +33,7 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
     if reasons := list(filter(None, map(guarantee.why_outside, study.cells))):
         is_whole = len(reasons) == len(study.cells)
         subject, why = ("The study", reasons[-1]) if is_whole else ("Part of the grid", reasons[0])
-        notes.append(f"{subject} is outside the paper's theory: {why}.")
+        notes.append(f"{subject} is outside the theory: {why}.")
         # A bounded second moment gives tight time averages, whose limit is invariant.
         if (
             is_whole

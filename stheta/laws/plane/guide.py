@@ -28,7 +28,6 @@ from stheta.solver.constants import LEFT_DOMAIN
 Box = tuple[Barriers, Barriers]
 
 _PATHS, _TIMES = 2048, 8  # 16,000 states resolve quantiles out to three standard deviations
-_MOST_STEPS = 2**15  # in a stage; all the stages then take about a second
 _MOST_STAGES = 40
 _LARGEST_STEP = 1e4  # beyond it the noise is slow to make
 _OFFSETS = np.geomspace(1.3e-3, 1.1e3, 13)
@@ -147,6 +146,17 @@ def _rate(sde: SDE, box: Box, points: np.ndarray) -> float:
     return float(max(np.quantile(rates, share), *crossing, 0))
 
 
+def _most_steps(sde: SDE) -> int:
+    """In a stage; all the stages then take about a second. A path that sticks to a jump is slow."""
+    return (
+        2**9
+        if any(
+            isinstance(part, sympy.sign | sympy.Heaviside) for part in parts_of(map(stable, sde.b))
+        )
+        else 2**15
+    )
+
+
 def _stages(sde: SDE, box: Box) -> Iterator[tuple[np.ndarray, int]]:
     """Samples shaped (path, time, state) from ever longer runs, and their numbers of steps."""
     from stheta.solver.kernel import integrate  # Numba is slow to import
@@ -155,7 +165,7 @@ def _stages(sde: SDE, box: Box) -> Iterator[tuple[np.ndarray, int]]:
     h, steps, setbacks = 1e-6, 4 * _TIMES, 0
     for stage in range(_MOST_STAGES):
         fitting = min(0.1 / (_rate(sde, box, points) + 1e-300) / 4**setbacks, _LARGEST_STEP)
-        steps = min(2 * steps, _MOST_STEPS) if fitting < 2 * h else steps
+        steps = min(2 * steps, _most_steps(sde)) if fitting < 2 * h else steps
         h = min(fitting, 16 * h)
         saved = tuple(range(0, steps + 1, steps // _TIMES))
         method = Method(sde, theta.SCHEME, 0.5, h, shares_code=True)  # it may be one of a sweep
@@ -189,9 +199,9 @@ def sample_in(sde: SDE, box: Box) -> np.ndarray:
         ranks = y[:, [0, -1]].argsort(axis=0).argsort(axis=0)
         forgets = all(np.corrcoef(ranks[..., i].T).min() < 0.2 for i in (0, 1))
         # Wells need not have found their weights: the grid does that.
-        if not trouble and ((is_still and forgets and steps >= 256) or steps == _MOST_STEPS):
+        if not trouble and ((is_still and forgets and steps >= 256) or steps == _most_steps(sde)):
             return states[:, 1:].reshape(-1, 2)
-        if steps == _MOST_STEPS:
+        if steps == _most_steps(sde):
             break
         before = now
     trouble = trouble or ["the law does not settle"]

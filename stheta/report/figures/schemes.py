@@ -33,7 +33,11 @@ def schemes(results: Results) -> Drawing | None:
     ):
         for index, rows in enumerate(own):
             panel.plot(rows.h, rows[name], **_look(index))
-        style.log_scale(panel, [value for rows in own for value in rows[name].dropna()])
+        seen = [value for rows in own for value in rows[name].dropna()]
+        middle = (min(seen) * max(seen)) ** 0.5
+        style.log_scale(
+            panel, [*seen, middle / 2.5, middle * 2.5]
+        )  # wide enough to stay a log scale
         style.step_axis(panel, study.steps)
         panel.set(xlabel="$h$", ylabel=f"{_ERRORS[name]}, $p={p:g}$")
     _key(bottom.subplots(), results, methods, lines, names)

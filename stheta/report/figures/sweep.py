@@ -69,7 +69,8 @@ def means(results: Results) -> Drawing | None:
 
 def _curve(axes: Any, rows: pd.DataFrame, results: Results, x: str) -> None:
     if rows.exact.notna().any():
-        axes.plot(rows[x], rows.exact, "_-", color="0.65", lw=0.8, label="exact")
+        look: dict[str, Any] = {"linestyle": "-" if len(rows) > _MOST_CURVES else "none", "ms": 9}
+        axes.plot(rows[x], rows.exact, marker="_", color="0.55", lw=0.8, label="exact", **look)
     for is_doubted, own in rows.dropna(subset="value").groupby(rows.warning != ""):
         look = {"color": style.ORANGE, "mfc": "white"} if is_doubted else {"color": style.BLUE}
         label, bars = "doubted" if is_doubted else "simulated", own.high - own.value
@@ -84,6 +85,9 @@ def _map(axes: Any, rows: pd.DataFrame, results: Results, x: str, y: str) -> Non
     if len(doubted := rows[rows.warning != ""]):
         axes.plot(doubted[x], doubted[y], "x", color=style.ORANGE, label="doubted")
     axes.set(xlabel=_label(x), ylabel=_label(y), xscale=_scale(xs), yscale=_scale(ys))
+    for axis, given in ((axes.xaxis, xs), (axes.yaxis, ys)):
+        if len(given) <= _MOST_CURVES:
+            axis.set_ticks(given, [f"{each:.3g}".replace("-", "−") for each in given])
 
 
 @style.figure("sweep-densities", "picture", rank=2, is_of_sweep=True)

@@ -1,0 +1,106 @@
+"""Writes the manual's generated parts: outputs, pictures, the gallery and the reference.
+
+`make publish` runs it. A page marks a block `text` that follows `<!-- output of: COMMAND -->`; the
+command is run in a folder that holds the page's study files, and the block gets what it printed.
+"""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import stheta
+from stheta.api import Results
+from stheta.files import STUDIES, bundled_names
+from stheta.pipeline.workflow import PAPER
+from stheta.report import wording
+from stheta.report.publish import with_palette
+
+DOCS = Path(__file__).parent
+_OUTPUT = re.compile(r"(<!-- output of: (.*?) -->\n```text\n).*?(```)", re.DOTALL)
+_PICTURE = re.compile(r"figures/([\w-]+)\.([\w-]+)\.png")  # a study, and one of its figures
+_SHOWN = ("schemes", "sweep-densities", "stationary-density")  # the first of these that a study has
+_PROGRESS = re.compile(r"^ *(\d+%)? +\d+ of \d+ jobs done.*\n|^Compiling.*\n", re.MULTILINE)
+_GENERATED = "<!-- Written by `make publish`. -->"
+
+
+def _said(command: str, home: Path) -> str:
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    options = {
+        "cwd": home,
+        "env": {**os.environ, "PATH": path},
+        "capture_output": True,
+        "text": True,
+    }
+    return _PROGRESS.sub("", subprocess.run(command.split(), check=True, **options).stdout)
+
+
+def fill(page: Path, home: Path) -> None:
+    text = page.read_text()
+    for study, name in re.findall(r"```yaml\n(# (\S+).*?)```", text, re.DOTALL):
+        (home / name).write_text(study)
+    page.write_text(text := _OUTPUT.sub(lambda m: m[1] + _said(m[2], home) + m[3], text))
+    for study, figure in _PICTURE.findall(text):
+        source = home / "results" / study / "figures" / f"{figure}.png"
+        (DOCS / "figures" / f"{study}.{figure}.png").write_bytes(with_palette(source))
+
+
+def gallery(home: Path) -> str:
+    parts = [
+        f"# Gallery\n\n{_GENERATED}\n\n`stheta run NAME` runs one of these studies, and "
+        "`stheta init FILE --from NAME` copies it. The paper's four are "
+        f"{', '.join(f'`{name}`' for name in PAPER)}."
+    ]
+    for name in (name for name in bundled_names() if name not in (*PAPER, "starter")):
+        _said(f"stheta run {name}", home)
+        results, lines = (
+            stheta.open_results(home / "results" / name),
+            (STUDIES / f"{name}.yaml").read_text(),
+        )
+        about = " ".join(re.findall(r"^# (.*)", lines.partition("model:")[0], re.MULTILINE))
+        figure = next(each for each in _SHOWN if each in results.figures)
+        rows = [
+            f"| {mean.name}{mean.place and ', '}{mean.place} | {' | '.join(mean[2:5])} |"
+            for mean in wording.means(results.summary)[:: 4 if "sweep" in results.summary else 1]
+        ]
+        table = "\n".join(["| Mean | Found | 95% interval | Exact |", "|---|---|---|---|", *rows])
+        picture = f'<img src="figures/{name}.{figure}.png" height="240" alt="{figure}">'
+        parts += [f"## [{name}](../workflow/studies/{name}.yaml)", about, table, picture]
+    return "\n\n".join(parts) + "\n"
+
+
+def reference() -> str:
+    parts = [f"# Reference\n\n{_GENERATED}\n\nEvery public name. [Python](python.md) has examples."]
+    for name in sorted(stheta.__all__, key=lambda name: (name.endswith("Error"), name.lower())):
+        parts += [f"## `{name}`", *_entry(name, getattr(stheta, name))]
+    parts += ["## What `run` and `open_results` return", inspect.getdoc(Results)]
+    return "\n\n".join([*parts, *_entry("results.ensemble", Results.ensemble)]) + "\n"
+
+
+def _entry(name: str, value: object) -> list[str]:
+    text = re.sub(r"Parameters\n-+\n", "", inspect.getdoc(value))
+    text = re.sub(r"^(\w+) : ", r"- `\1`: ", text, flags=re.MULTILINE)
+    if name.endswith("Error"):
+        return [f"{text} It is a `ValueError`."]
+    signature = inspect.signature(value)
+    plain = [
+        p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"
+    ]
+    return [f"`{name}{inspect.Signature(plain)}`", text]
+
+
+def main() -> None:
+    (DOCS / "reference.md").write_text(reference())
+    for old in DOCS.glob("figures/*.png"):
+        old.unlink()
+    with tempfile.TemporaryDirectory() as scratch:
+        (DOCS / "gallery.md").write_text(gallery(Path(scratch)))
+        for page in (DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))):
+            fill(page, Path(scratch))
+
+
+if __name__ == "__main__":
+    main()
