@@ -16,7 +16,7 @@ from benchmarks.common import print_table, use_cores
 from stheta.analyses import contraction, distances, moments, observables
 from stheta.analyses.analysis import Source
 from stheta.ensemble.schema import compute_chunk
-from stheta.laws.invariant import exact_law, scheme_law
+from stheta.laws.line import exact_law, scheme_law
 from stheta.study.reading import parse_study
 
 SEEDS = 400

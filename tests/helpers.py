@@ -126,6 +126,16 @@ def copy_of_package(home):
     return home / "code/stheta", {**os.environ, "PYTHONPATH": str(home / "code")}
 
 
+def tls_settings(home):
+    """Dask's, as the manual sets them, for a new certificate and by paths within `home`."""
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=dask -keyout key.pem -out cert.pem"
+    subprocess.run(["openssl", *request.split()], cwd=home, check=True, capture_output=True)
+    settings = {"REQUIRE_ENCRYPTION": "True", "TLS__CA_FILE": "cert.pem"}
+    for role in ("CLIENT", "SCHEDULER", "WORKER"):
+        settings |= {f"TLS__{role}__CERT": "cert.pem", f"TLS__{role}__KEY": "key.pem"}
+    return {f"DASK_DISTRIBUTED__COMM__{key}": value for key, value in settings.items()}
+
+
 def table(out, name):
     return pd.read_csv(out / "tables" / f"{name}.csv")
 

@@ -9,7 +9,16 @@ import pytest
 
 from stheta.pipeline.effort import Effort
 from tests import slurm
-from tests.helpers import STHETA, background, cli, contents, run_stages, wait_for, write_study
+from tests.helpers import (
+    STHETA,
+    background,
+    cli,
+    contents,
+    run_stages,
+    tls_settings,
+    wait_for,
+    write_study,
+)
 
 RESULTS = ("tables/*", "ensembles/**/*", "references/**/*", "summary.json")
 
@@ -137,29 +146,38 @@ def test_a_cell_finishes_over_several_jobs_under_the_limits_of_time_and_number(l
     assert contents(out, "ensembles/**/*") == contents(here, "ensembles/**/*")
 
 
-@pytest.mark.cluster
-def test_a_jobqueue_cluster_gives_the_local_results(local, tmp_path):
-    from dask_jobqueue import SLURMCluster
+# The manual's recipe, on loopback. Each worker retires after a few seconds.
+RECIPE = """
+import pathlib, time
+from dask_jobqueue import SLURMCluster
+from distributed import Security
 
-    study, expected = local
-    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    worker_flags = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    with SLURMCluster(
-        cores=1,
-        memory="2GB",
-        log_directory=str(tmp_path),
-        scheduler_options=loopback,
-        worker_extra_args=worker_flags,
-    ) as cluster:
-        cluster.scale(2)
-        cli(
-            "run",
-            study,
-            "--out",
-            tmp_path / "out",
-            "--scheduler",
-            cluster.scheduler_address,
-            timeout=300,
-        )
-        assert cluster.scheduler.n_tasks >= 12  # every chunk went there
+quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+with SLURMCluster(
+    cores=1,
+    processes=1,
+    memory="2GB",
+    worker_extra_args=["--lifetime", "12s", "--lifetime-stagger", "1s", *quiet],
+    protocol="tls://",
+    security=Security(),
+    scheduler_options={"scheduler_file": "dask.json", **loopback},
+) as cluster:
+    cluster.adapt(minimum_jobs=1, maximum_jobs=1)
+    while not pathlib.Path("finished").exists():
+        time.sleep(0.2)
+    pathlib.Path("tasks").write_text(str(cluster.scheduler.n_tasks))
+"""
+
+
+@pytest.mark.cluster
+def test_a_secured_jobqueue_cluster_outlives_its_workers(local, tmp_path):
+    (study, expected), before = local, set(queue("%i", states="all"))
+    options = {"cwd": tmp_path, "env": {**os.environ, **tls_settings(tmp_path)}}
+    with background([sys.executable, "-c", RECIPE], **options) as cluster:
+        wait_for(lambda: len(set(queue("%i", states="all")) - before) > 1, cluster)
+        cli("run", study, "--out", "out", "--scheduler", "dask.json", **options, timeout=300)
+        (tmp_path / "finished").touch()
+        assert cluster.wait(60) == 0
+    assert int((tmp_path / "tasks").read_text()) >= 12  # every chunk went there
     assert contents(tmp_path / "out", *RESULTS) == expected

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import stheta
 from stheta import SDE, InputError, LawError, check_assumptions, invariant_law, simulate
-from stheta.laws.invariant import exact_law, scheme_law
+from stheta.laws.line import exact_law, scheme_law
 from tests.helpers import (
     BROWNIAN,
     OU,

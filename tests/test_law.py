@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from stheta import SDE, LawError, invariant_law, wasserstein
-from stheta.laws.invariant import exact_law, scheme_law
+from stheta.laws.line import exact_law, scheme_law
 from tests.helpers import (
     EXAMPLE_1,
     MEAN_1,

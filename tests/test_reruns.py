@@ -132,7 +132,7 @@ def test_the_seed_and_the_model_redo_what_depends_on_them(home):
 @pytest.mark.parametrize(
     ("source", "old", "new", "expected"),
     [
-        ("report/figures/laws.py", 'ylabel="density"', 'ylabel="pdf"', FIGURES | REPORT),
+        ("report/figures/laws.py", 'ylabel("density")', 'ylabel("pdf")', FIGURES | REPORT),
         ("report/templates/base.html", "16px", "15px", REPORT),
         ("verdicts/rate.py", "falls more", "sinks more", VERDICTS | FIGURES | REPORT),
         ("solver/newton.py", "import operator", "import operator  # a comment", set()),
@@ -141,7 +141,7 @@ def test_the_seed_and_the_model_redo_what_depends_on_them(home):
             "schemes/theta.py",
             "sde.g, THETA * H",
             "sde.g, 1.000001 * THETA * H",
-            SIMULATIONS | REDUCTIONS | VERDICTS | FIGURES | REPORT,
+            CHECK | SIMULATIONS | REDUCTIONS | VERDICTS | FIGURES | REPORT,
         ),
     ],
 )

@@ -74,7 +74,6 @@ def everything(out):
 def test_a_run_that_starts_no_job_changes_nothing(tmp_path, flag):
     study, status = write_study(tmp_path, **TINY), 2 * (flag == "--no-such-flag")
     out = run_stages(tmp_path / "results/study", until="simulate", **TINY)
-    (out / "records/stheta.lock").touch()
     before = everything(out)
     said = cli("run", study, "--rerun", "simulate", "--", flag, cwd=tmp_path, status=status)
     assert status or "simulate" in said
@@ -87,9 +86,10 @@ def test_a_dry_run_makes_no_folder_and_takes_no_lock(tmp_path):
     cli("run", study, "--", "-n", cwd=tmp_path)
     assert list(tmp_path.iterdir()) == [study]
     folder = Folder(tmp_path / "results/study", study_of(study_text(**TINY, seed=9)))
+    run_stages(folder.path, folder.study)
     folder.take([], False)
     with folder.held:
-        before = everything(run_stages(folder.path, folder.study))
+        before = everything(folder.path)
         for flag in ("-n", "--dag"):
             command = [*SNAKEMAKE, flag, "--config", f"study={study}"]
             subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
@@ -98,7 +98,6 @@ def test_a_dry_run_makes_no_folder_and_takes_no_lock(tmp_path):
 
 def test_results_stay_until_the_job_that_replaces_them_starts(tmp_path):
     out = run_stages(tmp_path / "results/study", **TINY)
-    (out / "records/stheta.lock").touch()
     before, study = (
         contents(out, "tables/*", "ensembles/**/*"),
         write_study(tmp_path, **TINY, seed=2),
@@ -126,7 +125,7 @@ def test_a_failed_analysis_loses_only_its_own_tables(tmp_path, fault):
     [error] = summary(out)["errors"]
     assert error.split(":")[0] in (out / "report.html").read_text()
     tables = {path.stem for path in out.glob("tables/*.csv")}
-    assert (out / "figures/mixing.png").exists()
+    assert (out / "figures/second-moment.png").exists()
     assert "reduce densities  (it failed)" in cli(*command, "--dry-run")
     run_stages(out, **TINY)
     assert {path.stem for path in out.glob("tables/*.csv")} - tables == {"ks"}

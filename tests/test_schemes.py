@@ -7,7 +7,7 @@ from scipy.optimize import fsolve
 import stheta
 from stheta import SDE, InputError, LawError, invariant_law, simulate
 from stheta.ensemble.settings import read_method
-from stheta.laws.invariant import exact_law, scheme_law
+from stheta.laws.line import exact_law, scheme_law
 from stheta.study.reading import load
 from tests.helpers import (
     EXAMPLE_1,

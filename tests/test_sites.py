@@ -6,7 +6,6 @@ import fcntl
 import logging
 import os
 import shutil
-import subprocess
 import sys
 import threading
 import time
@@ -25,6 +24,7 @@ from tests.helpers import (
     run_stages,
     study_of,
     study_text,
+    tls_settings,
     wait_for,
     write_study,
 )
@@ -190,13 +190,7 @@ def test_a_copy_and_a_fast_clock_rerun_just_what_the_dry_run_lists(tmp_path):
 
 @pytest.mark.slow
 def test_a_tls_cluster_runs_a_study_from_its_scheduler_file(tmp_path):
-    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=dask -keyout key.pem -out cert.pem"
-    subprocess.run(["openssl", *request.split()], cwd=tmp_path, check=True, capture_output=True)
-    secure = {**os.environ, "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": "cert.pem"}
-    for role in ("CLIENT", "SCHEDULER", "WORKER"):
-        secure |= {
-            f"DASK_DISTRIBUTED__COMM__TLS__{role}__{k.upper()}": f"{k}.pem" for k in ("cert", "key")
-        }
+    secure = {**os.environ, **tls_settings(tmp_path)}
     local = "--host 127.0.0.1 --protocol tls --no-dashboard --dashboard-address 127.0.0.1:0"
     flags = [*local.split(), "--scheduler-file", "dask.json"]
     keys = {"h": 0.125, "x0": 5}

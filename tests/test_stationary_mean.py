@@ -53,6 +53,13 @@ def test_a_seed_gives_one_answer_and_its_settings_make_a_study(tmp_path, monkeyp
     assert_covers(table(out, "observables").query("h == 0"), found.value["size"])
 
 
+def test_no_seed_is_left_with_a_weak_control_variate(monkeypatch):
+    """With the first pilot's, seeds 1 and 3 took over 1e9 path-steps."""
+    run_out_of_time_at(monkeypatch, 1e8)
+    for seed in range(4):
+        assert stationary_mean(EXAMPLE_1, "x", 1, 1e-6, AMPLE, seed).warning.item() == ""
+
+
 def run_out_of_time_at(monkeypatch, most):
     """A clock that counts a round's work, so that no test depends on the machine."""
     run_round = refinement.run_round

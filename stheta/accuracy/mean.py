@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from stheta import notation
-from stheta.accuracy.pilot import CURABLE, Pilot, explore
+from stheta.accuracy.pilot import CURABLE, Pilot, enlarged, explore, first_plan
 from stheta.accuracy.plan import Clock, Outcome, study_keys
-from stheta.accuracy.refinement import Refined, refine
+from stheta.accuracy.refinement import Refined, refine, work_for
 from stheta.analyses.doubts import Average, Doubt, Kind
 from stheta.ensemble.settings import read_seed
 from stheta.errors import InputError, at
@@ -48,9 +48,11 @@ def stationary_mean(
     with at("seconds"):
         clock = Clock(time.monotonic() + values.positive(seconds))
     with np.errstate(all="ignore"):  # failed paths are NaN by design, and are counted
-        pilot = explore(request, clock)
+        pilot = explore(first_plan(request), request, clock)
+        if ready := _ready(pilot):
+            pilot = enlarged(pilot, request, clock, work_for(pilot, ready, tolerance))
         refusals = {name: "; ".join(_refusals(pilot, name)) for name in pilot.limits}
-        ready = [_narrowest(pilot.limits[name]) for name in refusals if not refusals[name]]
+        ready = _ready(pilot)
         found = (
             refine(request, pilot, ready, tolerance, clock) if ready else Refined(pilot.study, {})
         )
@@ -81,8 +83,13 @@ def _request(sde: SDE, observables: Any, x0: Any, seed: Any) -> Study:
     return Study("", "", sde, grid, (), 0, seed, 0, (), None, 1, formulas, (), 0, has_laws)
 
 
-def _narrowest(starts: list[Average]) -> Average:
-    return min(starts, key=lambda each: each.extrapolated.margin() if each.extrapolated else 0)
+def _ready(pilot: Pilot) -> list[Average]:
+    """For each observable that is not refused, the start with the narrowest interval."""
+    return [
+        min(starts, key=lambda each: each.extrapolated.margin() if each.extrapolated else 0)
+        for name, starts in pilot.limits.items()
+        if not any(_refusals(pilot, name))
+    ]
 
 
 def _refusals(pilot: Pilot, name: str) -> Iterator[str]:

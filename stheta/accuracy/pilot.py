@@ -20,6 +20,7 @@ CURABLE = (Kind.FAILED, Kind.UNSETTLED, Kind.CONTRADICTED, Kind.COARSE)
 _GROWTH = 4  # of the horizon, and at most of the work, from one pilot to the next
 _MOST_PILOTS = 30  # enough for time scales 1e18 apart
 _MOST_FAILURES = 4  # pilots that lose paths; by then the step is 64 times as small
+_LONG_WORK = 20  # times the larger pilot's, which then adds little if it gains nothing
 _RATE_TIMES_STEP = 0.5
 _STEPS = (2.0**-200, 2.0**19)
 
@@ -33,11 +34,26 @@ class Pilot(NamedTuple):
         return {doubt.kind for each in self.limits[name] for doubt in each.doubts}
 
 
-def explore(request: Study, clock: Clock) -> Pilot:
+def first_plan(request: Study) -> Plan:
+    h = _step_for(jacobian_norms(request.sde, np.array(request.grid["x0"])).max(), 1 / 8)
+    return Plan(h, WINDOWS * h, 1024 if request.sde.n <= 16 else 512)
+
+
+def enlarged(pilot: Pilot, request: Study, clock: Clock, work_ahead: float) -> Pilot:
+    """Before long work, a larger one. A small sample's tails can look heavier than they are, and
+    the control variate that they allow can be a hundred times as weak."""
+    h, horizon, paths, trial = pilot.plan
+    plan = Plan(h, _GROWTH * horizon, 2 * paths, trial + 1)
+    if work_ahead < _LONG_WORK * plan.work or not clock.allows(plan.work):
+        return pilot
+    larger = explore(plan, request, clock)
+    lacks = (larger.kinds(name) - pilot.kinds(name) for name in pilot.limits)
+    return pilot if any(kinds.intersection(CURABLE) for kinds in lacks) else larger
+
+
+def explore(plan: Plan, request: Study, clock: Clock) -> Pilot:
     """The first pilot with no doubt that a setting could cure, or else the last."""
-    sde = request.sde
-    h = _step_for(jacobian_norms(sde, np.array(request.grid["x0"])).max(), 1 / 8)
-    plan, ceiling, failures = Plan(h, WINDOWS * h, 1024 if sde.n <= 16 else 512), _STEPS[1], 0
+    sde, ceiling, failures = request.sde, _STEPS[1], 0
     while True:
         pilot, late = _run(plan, request, clock)
         needs = [pilot.kinds(name).intersection(CURABLE) for name in pilot.limits]
@@ -60,7 +76,7 @@ def explore(request: Study, clock: Clock) -> Pilot:
         plan = Plan(h, horizon, plan.paths, plan.trial + 1)
         # An observable that is ready keeps most of the time for itself.
         has_time = clock.allows(plan.work, 1 if all(needs) else 1 / 4)
-        if not has_time or failures == _MOST_FAILURES or plan.trial == _MOST_PILOTS:
+        if not has_time or failures == _MOST_FAILURES or plan.trial >= _MOST_PILOTS:
             return pilot
 
 

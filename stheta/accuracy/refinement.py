@@ -30,26 +30,38 @@ class Refined(NamedTuple):
     seconds_needed: float = 0.0  # for the tolerance, if time ran out
 
 
-def outcome_of(pilot: Pilot, average: Average) -> Outcome:
-    assert average.extrapolated and average.means
-    burn_in = pilot.study.times[average.burn_in] / pilot.plan.horizon
-    return Outcome(average.extrapolated, average.means, burn_in, average.doubts)
+def _outcomes(pilot: Pilot, averages: Sequence[Average]) -> dict[str, Outcome]:
+    outcomes = {}
+    for each in averages:
+        assert each.extrapolated and each.means
+        burn_in = pilot.study.times[each.burn_in] / pilot.plan.horizon
+        outcomes[each.observable.name] = Outcome(
+            each.extrapolated, each.means, burn_in, each.doubts
+        )
+    return outcomes
+
+
+def _goals(averages: Sequence[Average], tolerance: float) -> dict[str, float]:
+    """No round can get under a control variate's resolution, so none is planned to."""
+    return {
+        each.observable.name: max(tolerance, 3 * each.control.resolution if each.control else 0)
+        for each in averages
+    }
+
+
+def work_for(pilot: Pilot, averages: Sequence[Average], tolerance: float) -> float:
+    return _planned(pilot.plan, _outcomes(pilot, averages), _goals(averages, tolerance)).work
 
 
 def refine(
     request: Study, pilot: Pilot, averages: Sequence[Average], tolerance: float, clock: Clock
 ) -> Refined:
-    # No round can get under a control variate's resolution, so none is planned to.
-    goals = {
-        each.observable.name: max(tolerance, 3 * each.control.resolution if each.control else 0)
-        for each in averages
-    }
-    latest = {each.observable.name: outcome_of(pilot, each) for each in averages}
+    goals, latest = _goals(averages, tolerance), _outcomes(pilot, averages)
     best, study, plan, doubted = dict(latest), pilot.study, pilot.plan, 0
     while doubted < _MOST_DOUBTED:
         excess = max(_excess(latest[name], goal, plan) for name, goal in goals.items())
         rounds_after = max(0, math.ceil(math.log(max(excess, 1), _NARROWING)) - 1)
-        full = _planned(plan, latest, goals, 1, most_halvings=60)
+        full = _planned(plan, latest, goals)
         plan = _planned(plan, latest, goals, _NARROWING**rounds_after, _MOST_HALVINGS)
         plan = plan._replace(paths=min(plan.paths, MAX_PATHS // 2 // len(request.grid["x0"])))
         has_time = clock.allows(plan._replace(paths=FEWEST_PATHS).work)
@@ -91,8 +103,8 @@ def _planned(
     last: Plan,
     outcomes: Mapping[str, Outcome],
     goals: Mapping[str, float],
-    slack: float,
-    most_halvings: int,
+    slack: float = 1,
+    most_halvings: int = 60,
 ) -> Plan:
     """For margins of `slack` times the goals. After a doubt, only its cure is tried."""
     following, found = last._replace(trial=last.trial + 1), outcomes.values()

@@ -16,7 +16,7 @@ from stheta.analyses.doubts import Average, Exact, LateLaw, Observable, Series
 from stheta.analyses.settling import survey
 from stheta.ensemble.grid import Cell, Point
 from stheta.errors import LawError
-from stheta.laws.invariant import exact_law
+from stheta.laws.line import exact_law
 from stheta.laws.plane.stationary import exact_plane_law
 from stheta.laws.scalar import as_function
 from stheta.measures import extrapolation, tails

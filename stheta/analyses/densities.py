@@ -13,10 +13,9 @@ from stheta.measures.estimate import Means, alive, head
 from stheta.measures.stationarity import burn_in_index
 from stheta.study.settings import Study
 
-PICTURE = Table(
-    "picture",
-    None,
-    "components over_time by_start pairs scatter stationary pooled_from has_settled",
+PICTURE = Table("picture", None, "components over_time by_start scatter")
+STATIONARY = Table(
+    "stationary_densities", None, "components marginals pairs pooled_from has_settled"
 )
 TESTS = Table(
     "ks",
@@ -36,10 +35,20 @@ def _shown(study: Study) -> list[Cell]:
     return next(cells for cells in study.along("x0") if study.featured() in cells)[:_MAX_STARTS]
 
 
+def _finest(study: Study) -> list[Cell]:
+    """For each method, from the first start. The headline decides which is drawn."""
+    return [line[-1] for line in study.along("h", among=study.by_reference()[0])]
+
+
 def reduce(study: Study, source: Source) -> Iterator[Rows]:
-    cells, n, names = _shown(study), study.sde.n, study.sde.state
-    shown = np.unique(np.linspace(0, n - 1, _MAX_COMPONENTS).round().astype(int))
-    box = study.sde.domain.box[:, shown]
+    shown = np.unique(np.linspace(0, study.sde.n - 1, _MAX_COMPONENTS).round().astype(int))
+    yield _picture(study, shown, source)
+    yield from (_stationary(study, cell, shown, source) for cell in _finest(study))
+    yield from _tests(study, source)
+
+
+def _picture(study: Study, shown: np.ndarray, source: Source) -> Rows:
+    cells, n, box = _shown(study), study.sde.n, study.sde.domain.box[:, shown]
     indices = [study.times.index(time) for time in (*study.density_times, study.horizon)]
     sample = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown]
     *snapshots, final = sample.swapaxes(0, 1)
@@ -58,32 +67,38 @@ def reduce(study: Study, source: Source) -> Iterator[Rows]:
         by_start.append(
             {**study.place(cell), "marginals": _marginals(own[k * share :, shown], box)}
         )
-    burn_in, has_settled = _burn_in(study, cells[0], shown, source)
-    late = np.unique(np.linspace(len(study.times) - 1, burn_in, _MAX_POOLED).round().astype(int))
-    chunks = (chunk[..., shown] for chunk in source.states(cells[0]))
-    pooled = head(chunks, _MAX_NUMBERS // (len(late) * len(shown)), late)
-    stationary = [smooth_density(pooled[..., i], box[:, i]) for i in range(len(shown))]
-    flat = pooled.reshape(-1, len(shown))
-    pairs = list(combinations(range(len(shown)), 2)) if n > 2 else []
-    joints = [
-        {"components": pair, "joint": histogram(flat[:, pair], box[:, pair])} for pair in pairs
-    ]
     points, scatter = alive(final)[:_MAX_SCATTER], None
     if n == 2 and len(points):
         scatter = {"points": points, "range": [bulk(column) for column in points.T]}
-    place = study.place(cells[0])
-    settled = (stationary, study.times[burn_in], has_settled)
-    yield PICTURE.rows(
-        place, [names[i] for i in shown], over_time, by_start, joints, scatter, *settled
-    )
+    names = [study.sde.state[i] for i in shown]
+    return PICTURE.rows(study.place(cells[0]), names, over_time, by_start, scatter)
+
+
+def _stationary(study: Study, cell: Cell, shown: np.ndarray, source: Source) -> Rows:
+    burn_in, has_settled = _burn_in(study, cell, shown, source)
+    late = np.unique(np.linspace(len(study.times) - 1, burn_in, _MAX_POOLED).round().astype(int))
+    chunks = (chunk[..., shown] for chunk in source.states(cell))
+    pooled = head(chunks, _MAX_NUMBERS // (len(late) * len(shown)), late)
+    box, flat = study.sde.domain.box[:, shown], pooled.reshape(-1, len(shown))
+    marginals = [smooth_density(pooled[..., i], box[:, i]) for i in range(len(shown))]
+    pairs = [
+        {"components": pair, "joint": histogram(flat[:, pair], box[:, pair])}
+        for pair in (combinations(range(len(shown)), 2) if len(shown) > 2 else ())
+    ]
+    names, since = [study.sde.state[i] for i in shown], study.times[burn_in]
+    return STATIONARY.rows(study.place(cell), names, marginals, pairs, since, has_settled)
+
+
+def _tests(study: Study, source: Source) -> Iterator[Rows]:
+    cell = study.featured()
     paths = min(_MAX_PATHS // 4, max(2, _MAX_NUMBERS // len(study.times)))
-    first = head((chunk[..., 0] for chunk in source.states(cells[0])), paths)
+    first = head((chunk[..., 0] for chunk in source.states(cell)), paths)
     half = len(first) // 2
     designs = {"same": (first, first), "disjoint": (first[:half], first[half : 2 * half])}
     for k, times in enumerate(pairwise(study.times)):
         for name, (a, b) in designs.items():
             test = kolmogorov_smirnov(a[:, k], b[:, k + 1])
-            yield TESTS.rows(place, names[0], *times, name, *test, len(a))
+            yield TESTS.rows(study.place(cell), study.sde.state[0], *times, name, *test, len(a))
 
 
 def _burn_in(study: Study, cell: Cell, shown: np.ndarray, source: Source) -> tuple[int, bool]:
@@ -104,4 +119,11 @@ def _marginals(sample: np.ndarray, box: np.ndarray) -> list[dict[str, Any] | Non
 
 
 _SETTINGS = ("density_times", "compare_at")
-ANALYSIS = Analysis(reduce, [TESTS, PICTURE], _SETTINGS, reads=_shown, passes=0, rank=60)
+ANALYSIS = Analysis(
+    reduce,
+    [TESTS, PICTURE, STATIONARY],
+    _SETTINGS,
+    reads=lambda study: list(dict.fromkeys(_shown(study) + _finest(study))),
+    passes=0,
+    rank=60,
+)

@@ -10,7 +10,7 @@ from stheta.analyses.analysis import Analysis, Rows, Source, Table
 from stheta.ensemble.grid import Cell
 from stheta.errors import LawError
 from stheta.laws.exact import MeshLaw
-from stheta.laws.invariant import Distances, exact_law, scheme_law
+from stheta.laws.line import Distances, exact_law, scheme_law
 from stheta.measures import fits
 from stheta.schemes.step import Method
 from stheta.study.settings import Study

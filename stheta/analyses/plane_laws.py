@@ -9,7 +9,7 @@ from stheta.analyses.analysis import Analysis, Rows, Source, Table
 from stheta.analyses.laws import DENSITIES, DISTANCES, RATES, REFUSALS, rows_of_line
 from stheta.ensemble.grid import Cell, Place
 from stheta.errors import LawError
-from stheta.laws.invariant import Distances
+from stheta.laws.line import Distances
 from stheta.laws.plane.distance import distances
 from stheta.laws.plane.law import PlaneLaw
 from stheta.laws.plane.stationary import ExactPlaneLaw, exact_plane_law, scheme_plane_law

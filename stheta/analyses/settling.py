@@ -9,7 +9,7 @@ from stheta.analyses.analysis import Source
 from stheta.ensemble.grid import Cell, Point
 from stheta.ensemble.times import common_multiple
 from stheta.errors import CollapseError, LawError
-from stheta.laws.invariant import exact_law
+from stheta.laws.line import exact_law
 from stheta.measures import stationarity
 from stheta.measures.collapse import collapse_points
 from stheta.measures.estimate import Estimate, Means, head, squared_length

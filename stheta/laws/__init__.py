@@ -1,1 +1,1 @@
-"""Stationary laws of one state, without sampling: the equation's, and a scheme's."""
+"""Stationary laws of one or two states, without sampling: the equation's, and a scheme's."""

@@ -133,8 +133,10 @@ class Engine:
         if self._may_submit and self.process.poll() is None:
             self.process.send_signal(signal.SIGINT)
             self.wait(5 if self.slurm_name else 60)  # another executor can only cancel its own
-        with contextlib.suppress(ProcessLookupError):
-            (os.killpg if self._may_submit else os.kill)(self.process.pid, signal.SIGKILL)
+        if self._may_submit:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.kill()
         self.wait(60)
         if not self.slurm_name:
             return ""

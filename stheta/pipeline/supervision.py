@@ -103,7 +103,7 @@ def _run_once(
         try:
             if follow(engine, work, console) < 0 and (said := engine.stop()):
                 console.print(said)
-        except (KeyboardInterrupt, OSError):  # the second is a terminal or a pipe that has gone
+        except (KeyboardInterrupt, OSError, SystemExit):  # or a terminal or a pipe has gone
             said = " ".join(filter(None, ("interrupted.", engine.stop())))
             raise RunError(f"{said} The same command goes on from the finished chunks.") from None
         finally:

@@ -14,6 +14,7 @@ from stheta.report.equation import typeset
 from stheta.report.results import Results
 
 _MAX_ROWS = 400
+_MANY_MEANS = 24  # a screenful; more are better met in their figure first
 _LONG = 4  # figures, from which a report has a list of contents
 
 
@@ -48,7 +49,8 @@ def _tables(results: Results) -> Iterator[dict[str, Any]]:
 def _contents(summary: dict[str, Any], leading: list[Any], following: list[Any]) -> dict[str, str]:
     """The sections by their names in sections.html. What the study can say comes first."""
     answers = {"means": "Stationary means"} if summary["averages"] else {}
-    answers |= {"law": "The long-time law"} if leading else {}
+    law = {"law": "The long-time law"} if leading else {}
+    answers = law | answers if len(summary["averages"]) > _MANY_MEANS else answers | law
     if wording.is_outside(summary):
         first = answers | {"measured": "Rates, and what the theory says"}
     else:

@@ -28,6 +28,13 @@ class Results:
         return [{k: v for k, v in place.items() if k in ("scheme", "theta")} for place in places]
 
     @property
+    def soundest(self) -> Place:
+        """The method that gives most of the undoubted means, or else the featured one."""
+        sound = [row for row in self.summary["averages"] if not row["warning"]]
+        rows = pd.DataFrame(sound or [self.study.place(self.study.featured())])
+        return max(self.methods, key=lambda method: len(select(rows, **method)))
+
+    @property
     def has_settled(self) -> bool:
         findings = self.tables.get("stationarity", pd.DataFrame({"finding": [""]})).finding
         return bool((findings == Finding.STATIONARY).all())

@@ -43,9 +43,9 @@ class Guarantee:
     def why_outside(self, cell: Cell) -> str:
         """Why the theory says nothing of this cell; empty if it does apply."""
         if cell.scheme != SCHEME or cell.theta is None:
-            return "that is about the theta method alone"
+            return "its theorems are for the theta method alone"
         if cell.sde.domain:
-            return "that is about the whole space, with no rule at a boundary"
+            return "its theorems are for the whole space, with no rule at a boundary"
         verb = "are" if len(self.refuted) > 1 else "is"
         reasons = [f"{listed(self.refuted)} {verb} refuted"] if self.refuted else []
         reasons += [f"theta = {cell.theta:g} is not above 1/2"] if cell.theta <= 0.5 else []

@@ -13,10 +13,15 @@ from stheta.report.figures.true_laws import CONTOURS, draw_contours
 from stheta.report.results import Results
 
 _SPREAD_OUT = 4  # curves that span this many ranges of the narrowest get a panel each
+_SPIKE = 30  # times the height that three quarters of a curve stay under
 
 
 def _picture(results: Results) -> dict[str, Any]:
     return dict(results.tables["picture"].iloc[0])
+
+
+def _stationary(results: Results) -> dict[str, Any]:
+    return dict(results.rows("stationary_densities", **results.soundest).iloc[0])
 
 
 def _outside(histograms: list[Any]) -> str:
@@ -60,6 +65,8 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
                 exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
                 _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
             panel.set_ylim(bottom=0)
+        if len(drawn) == 1 and _is_spike(heights := np.array(curve["density"])):
+            style.log_scale(row[0], [heights.max() / 1e4, heights.max()])
     style.legend(figure)
     curves = [curve for each in drawn.values() for curve in each if curve]
     caption += " Each panel has its own range." * is_apart + _outside(curves)
@@ -77,6 +84,11 @@ def _is_spread(curves: list[Any]) -> bool:
     return bool(np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min())
 
 
+def _is_spike(heights: np.ndarray) -> bool:
+    """At an end of the range, as at a pole: on a linear axis the rest would lie flat."""
+    return bool(heights[[0, -1]].max() > _SPIKE * np.quantile(heights, 0.75))
+
+
 def _underlay(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
     """The exact density, in a panel whose range and height suit its bulk."""
     (left, right), ceiling, middle = axes.get_xlim(), 2 * axes.get_ylim()[1], len(x) // 2
@@ -89,16 +101,16 @@ def _paths(histograms: list[Any]) -> str:
     return f"{max((each['paths'] for each in histograms if each), default=0):,} paths"
 
 
-@style.figure("stationary-density", "picture", rank=5)
+@style.figure("stationary-density", "stationary_densities", rank=5)
 def stationary(results: Results) -> Drawing | None:
-    picture = _picture(results)
+    picture = _stationary(results)
     if not picture["has_settled"]:
         return None
     caption = (
-        f"The stationary density, pooled over {_paths(picture['stationary'])} and the saved times "
+        f"The stationary density, pooled over {_paths(picture['marginals'])} and the saved times "
         f"from t = {picture['pooled_from']:g} on, at {described(picture)}."
     )
-    return _marginals(results, {"simulated": picture["stationary"]}, caption)
+    return _marginals(results, {"simulated": picture["marginals"]}, caption)
 
 
 @style.figure("densities-over-time", "picture", rank=60)
@@ -152,9 +164,9 @@ def joint(results: Results) -> Drawing | None:
     return Drawing(figure, caption + _outside(histograms))
 
 
-@style.figure("pairs", "picture", rank=63)
+@style.figure("pairs", "stationary_densities", rank=63)
 def pairs(results: Results) -> Drawing | None:
-    picture = _picture(results)
+    picture = _stationary(results)
     shown, names = [each for each in picture["pairs"] if each["joint"]], picture["components"]
     if not shown:
         return None

@@ -90,14 +90,14 @@ def _map(axes: Any, rows: pd.DataFrame, results: Results, x: str, y: str) -> Non
             axis.set_ticks(given, [f"{each:.3g}".replace("-", "−") for each in given])
 
 
-@style.figure("sweep-densities", "picture", rank=2, is_of_sweep=True)
+@style.figure("sweep-densities", "stationary_densities", rank=2, is_of_sweep=True)
 def densities(results: Results) -> Drawing | None:
     varying, held = _shown(results, 1)
-    rows = results.rows("picture", **held)
+    rows = results.rows("stationary_densities", **held, **results.soundest)
     if not varying or len(rows) < 2:
         return None
     [x], names = varying, rows.components.iloc[0]
-    curves = [[each[i] for each in rows.stationary] for i in range(len(names))]
+    curves = [[each[i] for each in rows.marginals] for i in range(len(names))]
     if not (shown := [i for i in range(len(names)) if any(curves[i])]):
         return None
     figure, axes = style.flowing_panels(len(shown), 2.3)
