@@ -150,6 +150,18 @@ def test_the_readers_answer_comes_first(hostile, tmp_path, capsys):
     assert not {"second-moment", "kolmogorov-smirnov"} & {p.stem for p in out.glob("figures/*")}
 
 
+def test_the_leading_density_is_that_of_the_method_behind_the_means():
+    study = study_of(study_text(theta=[0.5, 1], scheme=["theta", "tamed"]))
+
+    def soundest(*rows):
+        averages = [dict(zip(("scheme", "theta", "warning"), row, strict=True)) for row in rows]
+        return list(Results(study, {"averages": averages}, {}, {}).soundest.values())
+
+    assert soundest() == soundest(("theta", 0.5, "doubted")) == ["theta", 1]
+    assert soundest(("theta", 0.5, ""), ("theta", 1, "doubted")) == ["theta", 0.5]
+    assert soundest(("tamed", np.nan, "")) == ["tamed", None]
+
+
 @pytest.mark.parametrize(
     ("text", "expected"),
     [

@@ -86,9 +86,7 @@ class _States:
         states = {job: re.split(r"[ +]", state)[0] for job, state in found.items()}  # "by 1000"
         last, self._last = self._last, dict(states)
         for job, state in states.items():
-            if (
-                state == "PREEMPTED"
-            ):  # where Slurm requeues it, it is pending again by the next look
+            if state == "PREEMPTED":  # one that Slurm requeues is pending by the next look
                 states[job] = "CANCELLED" if last.get(job) == state else "RUNNING"
             if state in _ENDED_OUTSIDE and states[job] != "RUNNING" and job not in self._told:
                 self._told.add(job)

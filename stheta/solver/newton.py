@@ -31,9 +31,9 @@ def emit_steps(
     """Take up to `count` steps, and return how many went well for every living path.
 
     `state` holds n rows of BLOCK paths, as many again, and a row that counts steps outside the
-    domain. A step that leaves some
-    path unsolved ends the call: that path is NaN, and the second half holds the states before the
-    step. `noise` holds d rows for each step. `work` starts with the method's constants.
+    domain. A step that leaves some path unsolved ends the call: that path is NaN, and the second n
+    rows hold the states before the step. `noise` holds d rows for each step. `work` starts with the
+    method's constants.
     """
     builder, n = simd.builder, step.n
     constants = [simd.lanes(builder.load(simd.address(work, i))) for i in range(CONSTANTS)]

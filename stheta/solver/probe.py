@@ -1,8 +1,8 @@
 """What the safeguarded solver asks about one point.
 
 Each sign(a) in the drift is a jump, and is given an unknown s of its own. So the probe speaks of
-n + m unknowns (y, s) and of as many rows: the drift b(y, s), then each jump's a. With no
-jumps, the step's couplings take their place, in the Jacobian alone.
+n + m unknowns (y, s) and of as many rows: the drift b(y, s), then each jump's a. With no jumps,
+the step's couplings take their place, in the Jacobian alone.
 """
 
 from functools import lru_cache
@@ -35,8 +35,7 @@ def jumps_of(step: Step) -> list[sympy.Expr]:
 
 
 def emit_probe(step: Step, simd: Simd, point: Any, result: Any, work: Any, _: Any) -> Any:
-    """`point` holds y, s, ΔW and the method's constants;
-    an s that is NaN stands for the plain sign.
+    """`point` holds y, s, ΔW and the method's constants; an s that is NaN is the plain sign.
 
     `result` gets the rows, their rounding bounds, start + g ΔW, the explicit drift, the side of the
     poles, and whether the point is outside the domain.

@@ -199,18 +199,23 @@ def _first(document: Document, name: str, keys: dict[str, Any], sde: SDE) -> Stu
     with at("law"):
         has_laws = values.choice(keys.get("law", "auto"), ("auto", *_ON, *_OFF)) not in _OFF
     grid = {"scheme": methods, "theta": tuple(thetas), "h": tuple(steps), "x0": tuple(starts)}
-    sampling = (saved, paths, seed, chunk, tuple(powers), fine_step, fine_theta)
     return Study(
         name,
         document.text,
         sde,
         grid,
-        *sampling,
-        observables,
-        shown,
-        compared,
-        has_laws,
-        fine_scheme,
+        times=saved,
+        paths=paths,
+        seed=seed,
+        chunk=chunk,
+        powers=tuple(powers),
+        reference_step=fine_step,
+        reference_theta=fine_theta,
+        reference_scheme=fine_scheme,
+        observables=observables,
+        density_times=shown,
+        compare_at=compared,
+        has_laws=has_laws,
     )
 
 
