@@ -53,4 +53,5 @@ lock: .venv/ready
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	test -x $(BIN)/uv || $(BIN)/python -m pip install --quiet --constraint requirements.lock uv
 	$(INSTALL) --editable ".[dev,cluster]"
+	$(BIN)/python -m compileall -q stheta
 	touch $@

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 from scipy.integrate import quad
 
-from benchmarks.common import print_table, timed, typical_times, use_cores
+from benchmarks.common import print_table, typical_times, use_cores
 
 ROUNDS = 3
 
@@ -74,8 +74,7 @@ def share_of_the_paper() -> None:
             command = [sys.executable, "-m", "stheta", "run", "paper"]
             subprocess.run(command, check=True, capture_output=True, cwd=scratch)
 
-        timed(partial(run, ""))  # to fill the kernel cache
-        with_laws, without = typical_times([partial(run, ""), partial(run, "law: none\n")], 1)
+        with_laws, without = typical_times([partial(run, ""), partial(run, "law: none\n")], ROUNDS)
     rows = [(f"{with_laws:.0f} s", f"{without:.0f} s", f"**{with_laws / without:.2f}**")]
     print_table(["The paper", "Without the laws of two states", "Ratio"], rows)
 

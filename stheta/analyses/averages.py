@@ -28,6 +28,8 @@ from stheta.model.stable import stable
 from stheta.model.structure import View, view_for
 from stheta.study.settings import Study
 
+_UNRESOLVED = 1e-2  # of the mean of |f|, in the last 1e-12 of the law's mass or at a pole
+
 
 def averages(study: Study, source: Source) -> list[Average]:
     observables = [
@@ -73,8 +75,10 @@ def _exact_means(sde: SDE, x0: Point, observables: tuple[Observable, ...]) -> di
     means = {}
     for name, _, formula, _ in observables:
         mean, error = law.mean(_as_function(sde, formula))
-        size, _ = law.mean(_as_function(sde, sympy.Abs(formula, evaluate=False)))
-        if 0 < size < math.inf and error <= 1e-2 * size:  # else the mean may not exist
+        size, doubt = law.mean(_as_function(sde, sympy.Abs(formula, evaluate=False)))
+        if sde.n == 1 and (size == math.inf or doubt > _UNRESOLVED * size):
+            means[name] = Exact(diverges=True)  # in the plane, the grid may be to blame
+        elif 0 < size < math.inf and error <= _UNRESOLVED * size:
             decimals = -math.ceil(math.log10(error + 1e-13 * size))
             means[name] = Exact(round(mean, decimals) + 0.0, error + 10.0**-decimals)
     return means
@@ -137,6 +141,8 @@ def _averages(
     moments = Estimate.stack([law.moments for law in laws])
     limit = extrapolation.extrapolate(steps, means, moments)
     found = doubts.about_cells(cells[-3:], laws[-3:], first, observable.view)
+    if exact.diverges and doubts.RARE_EVENTS not in found:  # those lie in the far tail anyway
+        found.append(doubts.DIVERGENT)
     if laws[-1].finding != Finding.COLLAPSING:  # no step would mend that
         found += doubts.about_steps(cells[-1].cell, steps, means, limit)
         found += doubts.about_law(cells[-1].cell, observable.view, laws[-2], laws[-1])

@@ -62,6 +62,9 @@ UNTESTED = Doubt(
 HEAVY_TAILS = Doubt(
     "the tails are too heavy for the interval to hold", "average a tamer formula", Kind.HEAVY
 )
+DIVERGENT = Doubt(
+    "by quadrature the mean does not converge", "average a tamer formula", Kind.NO_MEAN
+)
 RARE_EVENTS = Doubt(
     "nearly all paths give one value, which misses rare events", "use more paths", Kind.RARE
 )
@@ -80,6 +83,7 @@ class Observable(NamedTuple):
 class Exact(NamedTuple):
     value: float = np.nan
     error: float = np.nan
+    diverges: bool = False  # its quadrature, though that of the law does not
 
 
 class Series(NamedTuple):

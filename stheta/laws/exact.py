@@ -52,7 +52,7 @@ class MeshLaw(ABC):
         return float(np.diff(self.span(0.25))[0])
 
     def mean(self, function: Function) -> tuple[float, float]:
-        """The mean of a function, and its error: that of the rule, and what the tails may hold."""
+        """The mean of a function, and its error: that of the rule, and what tails or poles hold."""
 
         def integrand(x: np.ndarray) -> np.ndarray:
             return function(x) * self.density(x)
@@ -67,7 +67,11 @@ class MeshLaw(ABC):
             mesh = bisected(mesh, rough)
         low, high = self.span(1e-12)
         value, error = parts.sum(), errors.sum()
-        error += np.abs(parts[(mesh[1:] <= low) | (mesh[:-1] >= high)]).sum()
+        is_remote = (mesh[1:] <= low) | (mesh[:-1] >= high)
+        masses = integrals(self.density, mesh[:-1], mesh[1:])
+        largest = np.argsort(-np.abs(parts) / masses)  # a pole's share is as doubtful as a tail's
+        is_remote[largest[np.cumsum(masses[largest]) <= 1e-12]] = True
+        error += np.abs(parts[is_remote]).sum()
         for side in (side for side in (0, -1) if self._tails[side] > 1e-18):
             end, outermost = self.interval[side], self.mesh[side]
             outer, inner = function(np.array([outermost, end + 10 * (outermost - end)]))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import matplotlib.style
+from matplotlib.ticker import ScalarFormatter
 
 from stheta.ensemble.grid import described
 from stheta.report.figures import style
@@ -41,10 +42,16 @@ def draw_all(
 
 
 def _rendered(drawing: style.Drawing) -> dict[str, bytes]:
-    images = {}
+    figure, images = drawing.figure, {}
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
+        if isinstance(ticks := axis.get_major_formatter(), ScalarFormatter):
+            ticks.set_locs(list(axis.get_majorticklocs()))
+            ticks.set_useMathText(bool(ticks.get_offset()))  # it is slow, and only powers need it
+    if layout := figure.get_layout_engine():  # once, and not again for each file
+        layout.execute(figure)
+    figure.set_layout_engine(None)
     for kind, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
         buffer = io.BytesIO()
-        drawing.figure.savefig(buffer, format=kind, metadata=metadata)
-        drawing.figure.set_layout_engine("none")  # once is enough, and it is the slow part
+        figure.savefig(buffer, format=kind, metadata=metadata)
         images[kind] = buffer.getvalue()
     return images
