@@ -32,6 +32,14 @@ class Task(NamedTuple):
     order: int  # of its bias, below the finest of those that shows any
 
 
+def mean_of_method(task: Task, h: float) -> float:
+    from stheta import invariant_law
+
+    law = invariant_law(task.load.sde, 0.5, h)
+    nodes = np.meshgrid(*(law[name] for name in law.mass.dims), indexing="ij")
+    return float(law.mass.values.ravel() @ task.observe(np.reshape(nodes, (len(nodes), -1)), ...))
+
+
 def peer_at_its_best(task: Task, run: Any, truth: float) -> tuple[float, int, float]:
     """The step, the number of steps after the burn-in, and the seconds."""
     allowed, options, bias = (task.tolerance / 2) ** 2, [], math.inf
@@ -42,7 +50,9 @@ def peer_at_its_best(task: Task, run: Any, truth: float) -> tuple[float, int, fl
             seconds, means = np.transpose(trials)
             pace = np.median(seconds) / (PEER_STEPS + task.burn_in / h)
             variance = means.var(ddof=1) * PEER_STEPS * h  # for a unit of time
-            if abs(means.mean() - truth) > 4 * means.std() / len(means) ** 0.5:
+            if task.load.sde.n <= 2:  # where it can be too small for any sample to show
+                bias = abs(mean_of_method(task, h) - truth)
+            elif abs(means.mean() - truth) > 4 * means.std() / len(means) ** 0.5:
                 bias = abs(means.mean() - truth)
         if bias**2 < allowed:
             steps = math.ceil(variance / (allowed - bias**2) / h)
@@ -72,7 +82,7 @@ def compare(task: Task) -> list[str]:
         seconds, means = zip(*(timed(partial(run, h, steps, k)) for k in range(SEEDS)), strict=True)
         needed = statistics.median(seconds)
         peer = f"{needed:.2g} s, error {rms([mean - truth for mean in means])}"
-    ratio = f"**{needed / own:.2g}**"
+    ratio = f"**{needed / own:.2g}**".replace("e+0", "e")
     return [task.name, f"{task.tolerance:g}", f"{own:.2g} s, error {error}", peer, step(h), ratio]
 
 

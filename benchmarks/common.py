@@ -8,12 +8,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from stheta.pipeline.workflow import ENVIRONMENT
-
 
 def use_cores(count: int) -> None:
     """Call before any library starts its threads."""
-    os.environ.update(ENVIRONMENT)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
 

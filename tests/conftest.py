@@ -2,7 +2,7 @@ import os
 
 from hypothesis import HealthCheck, settings
 
-from stheta.pipeline.workflow import ENVIRONMENT
+from stheta.pipeline.environment import ENVIRONMENT
 
 os.environ.update(ENVIRONMENT)
 settings.register_profile(

@@ -77,11 +77,11 @@ def test_all_the_code_that_a_job_runs_is_in_its_key(tmp_path):
     folder = Folder(tmp_path, study_of(study_text(**SMALL)))
     for job in folder.jobs:
         ran = set()
-        sys.setprofile(lambda frame, *_, ran=ran: ran.add(frame.f_code))
+        sys.settrace(lambda frame, *_, ran=ran: ran.add(frame.f_code))
         try:
             execute(folder, job)
         finally:
-            sys.setprofile(None)
+            sys.settrace(None)
         paths = {Path(code.co_filename) for code in ran if code.co_name != "<module>"}
         known = sources.closure(*job.code or ("solver", "schemes"))
         strays = {str(p.relative_to(PACKAGE)) for p in paths - known if p.is_relative_to(PACKAGE)}
@@ -110,6 +110,7 @@ CHANGES = {
 }
 
 
+@pytest.mark.slow
 def test_no_setting_changes_a_result_without_changing_its_key(tmp_path):
     from stheta.study.reading import _OPTIONAL, _REQUIRED
 

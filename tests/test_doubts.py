@@ -63,6 +63,7 @@ def test_extinction_is_named(tmp_path, others):
     assert set(table(tmp_path, "stationarity").finding) == {"collapsing"}
 
 
+@pytest.mark.slow
 def test_a_law_that_only_crowds_zero_gets_its_exact_mean(tmp_path):
     model = scalar("x*(5 - x/2)", "0.03x*(100 - x)")
     rows = limits(tmp_path, model=model, x0=1, observables={"x": "x"}, **SIS)

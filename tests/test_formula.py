@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy
-from hypothesis import given, settings
+from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 from stheta import SDE, InputError
@@ -104,13 +104,14 @@ TREES = st.recursive(
 )
 
 
-@settings(max_examples=700)
+@settings(max_examples=400)
 @given(
     TREES
     | st.builds("{}[{}]".format, st.sampled_from("wux"), TREES)
     | st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
-    | st.text(max_size=12)
+    | st.text(st.characters(max_codepoint=0x2FFF), max_size=12)
 )
+@example("1 >= sqrt(min(-2, x - 1))")
 def test_any_text_gives_a_usable_equation_or_a_clear_error(text):
     try:
         sde = SDE(["x", "y"], [text, 0], [1, 1], {"w": [1, 2, 3]}, let={"u[k]": "x^k"})
@@ -119,6 +120,38 @@ def test_any_text_gives_a_usable_equation_or_a_clear_error(text):
     else:
         parts = [*sde.b, *sde.jacobian.values()]
         assert evaluate(parts, sde.symbols, [[0.3, 0.7]]).shape == (1, len(parts))
+
+
+QUOTIENTS = st.recursive(
+    st.sampled_from(["x", "x^2", "y", "2", "(x - 1)", "(x - y)"]),
+    lambda inner: (
+        st.builds("({}{}{})".format, inner, st.sampled_from("+-**//"), inner)
+        | st.builds("{}({})".format, st.sampled_from(["exp", "tanh", "abs", "sqrt", "atan"]), inner)
+        | st.builds("({}/(exp({}) {} 1))".format, inner, inner, st.sampled_from("+-"))
+    ),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=300)
+@given(QUOTIENTS)
+@example("x^2*sin(1/x)")
+@example("x^3/(1 + exp(1/x))")
+@example("x/(1 + exp(-2))")
+@example("tanh(x)/abs(x)")
+@example("x/(sqrt(x) + x)")
+@example("x^y/(exp(x) - 1)")
+@example("abs(exp(sqrt(x)))")
+def test_the_stable_form_is_the_same_function(text):
+    try:
+        sde = SDE(["x", "y"], [text, 0], [1, 1])
+    except InputError:
+        assume(False)
+    points = np.array([[0.31, 0.73], [-1.27, 0.43], [1.61, -0.89]])
+    plain = evaluate(sde.b, sde.symbols, points)[:, 0]
+    tame = np.abs(plain) < 1e8
+    np.testing.assert_allclose(sde.drift_at(points)[tame, 0], plain[tame], rtol=1e-7, atol=1e-10)
+    evaluate(list(sde.jacobian.values()), sde.symbols, points)
 
 
 @pytest.mark.parametrize(

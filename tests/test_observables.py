@@ -78,6 +78,7 @@ def warning_at_zero(out, **settings):
 
 
 @pytest.mark.parametrize("steps", [[2**-3, 2**-4, 2**-5], [2**-4, 2**-5]])
+@pytest.mark.slow
 def test_steps_that_are_too_coarse_are_not_trusted(tmp_path, steps):
     model = {"state": ["x", "y"], "drift": ["-x", "-500y"], "diffusion": [1, "sqrt(1000)"]}
     observables = {"fast": "y^2", "slow": "x^2"}

@@ -84,6 +84,7 @@ def test_comments_and_key_order_change_nothing(home):
     assert jobs_run(home, until="report") == set()
 
 
+@pytest.mark.slow
 def test_p_and_observables_rerun_no_simulation(home):
     assert after(home, p=0.25) == {"reduce/distances", "reduce/laws", "reduce/mixing"} | VERDICTS
     assert not (home / "out/report.html").exists()  # it would speak of the old p

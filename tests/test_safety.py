@@ -96,6 +96,7 @@ def test_a_dry_run_makes_no_folder_and_takes_no_lock(tmp_path):
     assert everything(folder.path) == before
 
 
+@pytest.mark.slow
 def test_results_stay_until_the_job_that_replaces_them_starts(tmp_path):
     out = run_stages(tmp_path / "results/study", **TINY)
     before, study = (

@@ -98,7 +98,7 @@ def test_when_time_runs_out_the_interval_is_wider_and_the_cost_is_told(monkeypat
         (SDE("x", "x - x^3", 0.1), "x", [1, -1], "the starts disagree: x0 = 1 gives 0.99"),
         (SDE("x", "x*(0.1 - x)", "x"), "x", 1, "collapses"),
         (SDE("x", "-2x/(1 + x^2)", "sqrt(2)"), "x^2", 0, "does not converge"),
-        (OU, "1/abs(x)", 1, "does not converge"),
+        (OU, "tan(x)", 1, "does not converge"),
         (OU, "log(x)", 1, "no finite value"),
         (SDE(**CIR), "x", 0.04, r"domain: \{x: \{within: \[0, inf\]"),
     ],

@@ -22,6 +22,7 @@ def study(**changes):
     return study_of(study_text(**{**KEYS, **changes}))
 
 
+@pytest.mark.slow
 def test_each_value_gets_what_its_own_study_would_and_a_new_one_costs_only_itself(tmp_path):
     out = run_stages(tmp_path / "swept", study(sweep={"s": [0.3, 0.7]}))
     compiled, larger = len(native._shared), study(sweep={"s": [0.3, 0.45, 0.7]})

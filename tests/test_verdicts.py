@@ -257,6 +257,7 @@ def test_a_drift_that_expands_but_never_folds_raises_no_warning(tmp_path):
     assert summary(out)["warnings"] == []
 
 
+@pytest.mark.slow
 def test_an_unresolved_fast_direction_is_no_violation(tmp_path):
     model = {"state": ["x", "y"], "drift": ["-x", "-2000y"], "diffusion": [1, 10]}
     grid = {"h": [2**-4, 2**-5, 2**-6], "reference": {"h": 2**-12}, "horizon": 12}

@@ -94,11 +94,11 @@ def _exp(argument: sympy.Expr) -> sympy.Expr:
 
 def _exprel(x: sympy.Expr) -> sympy.Expr:
     series = Series(x, *(1 / sympy.factorial(k + 1) for k in range(15)))  # good to rounding
-    return Where(abs(x) - sympy.S.Half, series, nodes.expm1(x) / x)
+    return Where(nodes.absolute(x) - sympy.S.Half, series, nodes.expm1(x) / x)
 
 
 UNARY: dict[str, Callable[[sympy.Expr], sympy.Expr]] = {
-    "abs": sympy.Abs,
+    "abs": nodes.absolute,
     "sign": sympy.sign,
     "sqrt": sympy.sqrt,
     "exp": _exp,

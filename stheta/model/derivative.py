@@ -67,4 +67,6 @@ def partial(node: sympy.Expr, index: int) -> sympy.Expr:
     if isinstance(node, sympy.Max | sympy.Min):
         lead = part - node.func(*others, evaluate=False)
         return (1 + sympy.sign(lead if isinstance(node, sympy.Max) else -lead)) / 2
+    if isinstance(node, sympy.acosh):  # SymPy's two roots can each be imaginary
+        return 1 / sympy.sqrt(part**2 - 1)
     return node.fdiff(index + 1)

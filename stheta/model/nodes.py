@@ -114,6 +114,13 @@ class Series(sympy.Function):
         return Series(x, *(k * c for k, c in enumerate(coefficients, start=1)))
 
 
+def absolute(x: sympy.Expr) -> sympy.Expr:
+    """Where SymPy cannot tell that x is real, it would go on to x's complex parts."""
+    size, complex_parts = sympy.Abs(x), (sympy.re, sympy.im, sympy.arg, sympy.conjugate)
+    is_complex = size.has(*complex_parts) or size.atoms(sympy.atan2) - x.atoms(sympy.atan2)
+    return sympy.Abs(x, evaluate=False) if is_complex else size
+
+
 def norm(entries: Sequence[sympy.Expr]) -> sympy.Expr:
     """Euclid's. One entry is not squared, which could overflow."""
     if len(entries) == 1:
@@ -128,7 +135,7 @@ def rebuilt(node: sympy.Expr, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
     # Evaluating these compares all pairs symbolically, which is slow and gains nothing.
     if isinstance(node, sympy.Max | sympy.Min) and not all(each.is_number for each in arguments):
         return node.func(*arguments, evaluate=False)
-    return node.func(*arguments)
+    return absolute(*arguments) if isinstance(node, sympy.Abs) else node.func(*arguments)
 
 
 def substituted(

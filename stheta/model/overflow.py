@@ -37,7 +37,7 @@ def _as_logistic(node: sympy.Expr) -> sympy.Expr | None:
         return softplus(power.exp) if isinstance(power, sympy.exp) else None
     factors = sympy.Mul.make_args(node)
     for divisor in (f for f in factors if f.is_Pow and f.exp == -1 and f.base.is_Add):
-        if isinstance(power := divisor.base - 1, sympy.exp):
+        if isinstance(power := divisor.base - 1, sympy.exp) and not power.is_number:
             others = [factor for factor in factors if factor not in (divisor, power)]
             if not any(map(_can_overflow, others)):
                 return sympy.Mul(*others, sigmoid(power.exp if power in factors else -power.exp))

@@ -37,9 +37,9 @@ def mended(node: sympy.Expr) -> Mended:
     if poles and (node.is_Mul or node.is_Add):
         for pole in _ordered(poles):
             related = [part for part in node.args if part.free_symbols & pole.free_symbols]
-            attempt = _mend_product if node.is_Mul else _mend_sum
-            if len(related) > 1 and (found := attempt(node, pole, related)):
-                return found
+            for attempt in (_mend_product, _mend_quotient) if node.is_Mul else (_mend_sum,):
+                if len(related) > 1 and (found := attempt(node, pole, related)):
+                    return found
     return Mended(rebuilt(node, [part.form for part in parts]), poles)
 
 
@@ -62,7 +62,7 @@ def _mend_product(node: sympy.Expr, pole: sympy.Expr, related: list[sympy.Expr])
         own, others = _split(node, u)
         if len(own) > 1 and (patch := _patched(sympy.Mul, own, u)):
             return _joined(sympy.Mul, [patch, mended(others)])
-    return _mend_quotient(node, pole, related)
+    return None
 
 
 def _mend_sum(node: sympy.Expr, pole: sympy.Expr, related: list[sympy.Expr]) -> Mended | None:
@@ -181,14 +181,16 @@ def _mend_quotient(node: sympy.Expr, pole: sympy.Expr, related: list[sympy.Expr]
     the affine u on which its denominator vanishes. What is left is a function of u."""
     divisor = next((f for f in related if f.is_Pow and f.base == pole and f.exp.is_Integer), None)
     numerators = [f for f in related if not mended(f).poles and not f.has(*_KINKS)]
-    if divisor is None or divisor.exp < -3 or not numerators:
+    if divisor is None or not -3 <= divisor.exp < 0 or not numerators:
         return None
     numerator, order = sympy.Mul(*numerators), -int(divisor.exp)
     for u in _ordered({pole, *(f.args[0] for f in pole.atoms(sympy.Function))}):
-        if _vanishes_on(pole, u) and (quotient := _divided(numerator, u, order)) is not None:
+        if not _vanishes_on(pole, u) or (quotient := _divided(numerator, u, order)) is None:
+            continue
+        ratio = u**order * divisor
+        if left := mended(ratio) if u == pole else _mend_product(ratio, pole, [*ratio.args]):
             rest = sympy.Mul(*(f for f in node.args if f not in (divisor, *numerators)))
-            parts = [Mended(quotient, frozenset()), mended(u**order * divisor), mended(rest)]
-            return _joined(sympy.Mul, parts)
+            return _joined(sympy.Mul, [Mended(quotient, frozenset()), left, mended(rest)])
     return None
 
 
@@ -215,8 +217,10 @@ def _divided(numerator: sympy.Expr, u: sympy.Expr, order: int) -> sympy.Expr | N
         if k >= order:
             terms.append(derivative.xreplace(on_zero) * u ** (k - order) / sympy.factorial(k))
         derivative = gradient(derivative, symbols).get(0, sympy.S.Zero) / slope
-    if any(term.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo) for term in terms):
+    if any(term.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.I) for term in terms):
         return None
+    if any(power.base == 0 for term in terms for power in term.atoms(sympy.Pow)):
+        return None  # x^y has no series at x = 0
     sizes = [sympy.Abs(term, evaluate=False) for term in terms]
     excess = sympy.Add(*sizes[-2:]) - sympy.Add(*sizes[:3]) / 10**15
     # The last terms may vanish by chance, so u must be small as well.

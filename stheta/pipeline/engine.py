@@ -15,7 +15,7 @@ from pathlib import Path
 from stheta.files import BUNDLE
 from stheta.notation import counted
 from stheta.pipeline import dask_cluster, marks, site, slurm
-from stheta.pipeline.workflow import ENVIRONMENT
+from stheta.pipeline.environment import ENVIRONMENT
 
 _PR_SET_PDEATHSIG = 1
 

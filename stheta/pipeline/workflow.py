@@ -18,6 +18,7 @@ from stheta.notation import duration
 from stheta.pipeline import marks, slurm_plugin
 from stheta.pipeline.dask_cluster import require_fit_workers
 from stheta.pipeline.effort import SMALL_SECONDS, available_cores
+from stheta.pipeline.environment import ENVIRONMENT
 from stheta.pipeline.execute import explain
 from stheta.pipeline.folder import Folder
 from stheta.pipeline.plan import STAGES, Job, up_to
@@ -25,12 +26,6 @@ from stheta.pipeline.workers import dispatch
 from stheta.study.reading import load
 
 PAPER = ("example-1", "example-2", "example-1-rates", "example-2-rates")
-# One thread a job keeps to the core count, and makes sums independent of it. POT would otherwise
-# spend seconds importing every array library that is installed.
-ENVIRONMENT = {
-    **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
-    **{f"POT_BACKEND_DISABLE_{name}": "1" for name in ("JAX", "PYTORCH", "TENSORFLOW", "CUPY")},
-}
 _KEYS = ("study", "until", "scheduler", "folders", "cluster")
 
 
