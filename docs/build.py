@@ -7,6 +7,7 @@ command is run in a folder that holds the page's study files, and the block gets
 import inspect
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -44,7 +45,8 @@ def fill(page: Path, home: Path) -> None:
         (home / name).write_text(study)
     page.write_text(text := _OUTPUT.sub(lambda m: m[1] + _said(m[2], home) + m[3], text))
     for study, figure in _PICTURE.findall(text):
-        source = home / "results" / study / "figures" / f"{figure}.png"
+        folder = DOCS.parent if study in bundled_names() else home
+        source = folder / "results" / study / "figures" / f"{figure}.png"
         (DOCS / "figures" / f"{study}.{figure}.png").write_bytes(with_palette(source))
 
 
@@ -94,10 +96,10 @@ def _entry(name: str, value: object) -> list[str]:
 
 def main() -> None:
     (DOCS / "reference.md").write_text(reference())
-    for old in DOCS.glob("figures/*.png"):
-        old.unlink()
+    (DOCS / "gallery.md").write_text(gallery(DOCS.parent))  # whose results are kept for next time
+    shutil.rmtree(DOCS / "figures", ignore_errors=True)
+    (DOCS / "figures").mkdir()
     with tempfile.TemporaryDirectory() as scratch:
-        (DOCS / "gallery.md").write_text(gallery(Path(scratch)))
         for page in (DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))):
             fill(page, Path(scratch))
 

@@ -64,7 +64,7 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
             if "exact_densities" in results.tables:
                 exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
                 _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
-            panel.set_ylim(bottom=0)
+            panel.set_ylim(0, 1.03 * panel.get_ylim()[1])  # a flat curve has no margin of its own
         if len(drawn) == 1 and _is_spike(heights := np.array(curve["density"])):
             style.log_scale(row[0], [heights.max() / 1e4, heights.max()])
     style.legend(figure)

@@ -174,5 +174,7 @@ def start(text: str, name: str = "x_0") -> str:
 
 def state(name: str) -> str:
     """A state's name holds no dollar sign, so it stays text unless it looks like a symbol."""
-    match = re.fullmatch(r"([A-Za-zα-ω])_?(\d*)", notation.GREEK.get(name, name), re.ASCII)
-    return name if not match else f"${match[1]}_{{{match[2]}}}$" if match[2] else f"${match[1]}$"
+    match = re.fullmatch(r"([A-Za-zα-ω]+)_?([0-9]*)", name)
+    if not match or len(letter := notation.GREEK.get(match[1], match[1])) > 1:
+        return name
+    return f"${letter}_{{{match[2]}}}$" if match[2] else f"${letter}$"
