@@ -6,9 +6,9 @@ rule check:
         "{root}records/check/{job}.{key}.done",
     log:
         "{root}logs/check/{job}.{key}.log",
-    localrule: not RUNS.has_sweep
     group:
         RUNS.group if RUNS.has_sweep else None
+    localrule: not RUNS.has_sweep
     resources:
         **RUNS.resources,
     run:
