@@ -18,8 +18,9 @@ test-slow: .venv/ready
 test-cluster: .venv/ready
 	$(BIN)/pytest -q -m cluster
 
+# The fresh environments are slow unless they may keep their bytecode.
 test-install: .venv/ready
-	$(BIN)/pytest -q -m install
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -m install
 
 # Needs Chromium and pdflatex on the PATH.
 test-outputs: paper
