@@ -15,8 +15,8 @@ from stheta.files import read_json
 from stheta.measures.density import smooth_density
 from stheta.pipeline import display
 from stheta.pipeline.folder import Folder
-from stheta.report import prose, tables
-from stheta.report.figures import in_step, style
+from stheta.report import prose, tables, wording
+from stheta.report.figures import curves, in_step, laws, style
 from stheta.report.results import Results
 from tests.helpers import contents, run_stages, scalar, study_of, study_text, summary
 
@@ -52,6 +52,11 @@ SHAPES = {  # changes to the small study, and the figures that apply
 def hostile(tmp_path_factory):
     study = study_of(study_text(observables=OBSERVABLES), NAME)
     return study, run_stages(tmp_path_factory.mktemp("hostile"), study, "report")
+
+
+def results_of(out, study):
+    stored = read_json(out / "reduced/verdicts.json")
+    return Results(study, stored["summary"], *tables.joined(stored["tables"]))
 
 
 class Page(HTMLParser):
@@ -95,8 +100,7 @@ def test_names_stay_text_in_csv_and_latex(hostile):
 def test_names_stay_text_in_figures(hostile):
     study, out = hostile
     with matplotlib.style.context(style.SETTINGS):
-        parts = read_json(out / "reduced/verdicts.json")["tables"]
-        drawing = in_step.observables(Results(study, {}, *tables.joined(parts)))
+        drawing = in_step.observables(results_of(out, study))
     literal = {
         text.get_text() for text in drawing.figure.findobj(Text) if not text.get_parse_math()
     }
@@ -106,9 +110,8 @@ def test_names_stay_text_in_figures(hostile):
 def test_the_page_says_what_the_data_say_and_reproduces_the_study(hostile):
     study, out = hostile
     page = Page(out / "report.html")
-    assert all(
-        prose.typeset(check["reason"]).striptags() in page.text for check in summary(out)["checks"]
-    )
+    text = page.text.replace("\xa0", " ")
+    assert all(prose.typeset(each["reason"]).striptags() in text for each in summary(out)["checks"])
     printed = re.search(r"^model:.*?compare_at: \S+", page.text, re.DOTALL | re.MULTILINE)[0]
     assert [cell.key() for cell in study_of(printed).ensembles()] == [
         cell.key() for cell in study.ensembles()
@@ -150,7 +153,17 @@ def test_the_readers_answer_comes_first(hostile, tmp_path, capsys):
     assert not {"second-moment", "kolmogorov-smirnov"} & {p.stem for p in out.glob("figures/*")}
 
 
-def test_the_leading_density_is_that_of_the_method_behind_the_means():
+def test_single_cells_are_of_the_method_behind_the_means(tmp_path):
+    keys = {"theta": [0.6, 1], "h": 0.125, "reference": "none"}
+    results = results_of(run_stages(tmp_path, until="reduce", **keys), study_of(study_text(**keys)))
+    results.summary["averages"] = [{"theta": 0.6, "warning": ""}, {"theta": 1, "warning": "doubt"}]
+    for draw in (laws.stationary, laws.over_time, laws.by_start):
+        assert "theta = 0.6," in draw(results).caption
+    examples = [each for claim in wording.claims(results.summary) for each in claim.examples]
+    assert {each["theta"] for each in examples} == {0.6}
+
+
+def test_the_soundest_method_gives_the_undoubted_means():
     study = study_of(study_text(theta=[0.5, 1], scheme=["theta", "tamed"]))
 
     def soundest(*rows):
@@ -166,6 +179,7 @@ def test_the_leading_density_is_that_of_the_method_behind_the_means():
     ("text", "expected"),
     [
         ("At theta = 1, h = 2^-8, x0 = -5.", "At θ = 1, <i>h</i> = 2⁻⁸, x₀ = −5."),
+        ("2⟨x-y, b(x)-b(y)⟩ > -beta in K-S", "2⟨x−y, b(x)−b(y)⟩ &gt; −β in K-S"),
         (
             "W_p is 1.5e-07 in the theta method",
             "<i>W<sub>p</sub></i> is 1.5×10⁻⁷ in the theta method",
@@ -177,7 +191,7 @@ def test_the_leading_density_is_that_of_the_method_behind_the_means():
     ],
 )
 def test_sentences_are_typeset_and_quotations_are_not(text, expected):
-    assert prose.typeset(text) == expected
+    assert prose.typeset(text) == expected.replace(" = ", "\xa0=\xa0")
 
 
 @pytest.mark.parametrize(
@@ -205,6 +219,39 @@ def test_a_smooth_density_keeps_a_wall_and_a_small_far_mode():
     assert curve["density"][curve["x"] > 10].max() > 0.03
 
 
+def test_beside_a_pole_the_tail_is_smooth_and_a_narrow_mode_stays():
+    random = np.random.default_rng(0)
+    x = random.gamma(0.2, size=(200_000, 1))
+    x[:400] = 2.5 + 0.01 * random.standard_normal((400, 1))
+    curve = smooth_density(x, np.array([0, np.inf]))
+    ratio = curve["density"] / stats.gamma.pdf(curve["x"], 0.2) / 0.998
+    tail = ratio[(curve["x"] > 0.5) & (curve["x"] < 2)]
+    assert curve["has_pole"]
+    assert np.std(np.diff(tail)) < 0.015  # counting noise, with the pole's kernel, gives 0.05
+    np.testing.assert_allclose(tail, 1, atol=0.1)  # 4 errors of the 1,500 points under a kernel
+    assert curve["density"][curve["x"] > 2].max() > 0.06  # of 0.086; smoothed over, 0.015
+
+
+def test_densities_with_a_pole_get_a_logarithmic_axis(tmp_path):
+    model = scalar("1 - x", "3*sqrt(x)") | {"domain": {"x": {"within": [0, "inf"]}}}
+    keys = {"model": model, "x0": [1, 2], "h": 2**-8, "paths": 2000, "reference": "none"}
+    results = results_of(run_stages(tmp_path, until="reduce", **keys), study_of(study_text(**keys)))
+    for draw in (laws.stationary, laws.over_time, laws.by_start):
+        assert draw(results).figure.axes[-1].get_yscale() == "log"
+
+
+def test_a_mean_square_that_few_paths_carry_has_no_band(hostile):
+    results = results_of(hostile[1], hostile[0])
+    rows = results.tables["contraction"]
+    lost = np.unique(rows.time)[3]
+    rows["resolved"] = rows.time != lost  # what follows a lost time only looks precise
+    drawing = curves.contraction(results)
+    for band in drawing.figure.axes[0].collections:
+        assert 0 < max(path.vertices[:, 0].max() for path in band.get_paths()) < lost
+    assert drawing.figure.axes[0].collections
+    assert "A faint stretch" in drawing.caption
+
+
 @pytest.mark.browser
 @pytest.mark.parametrize("width", [1280, 375])
 def test_a_browser_shows_the_report_offline(hostile, width):
@@ -222,6 +269,7 @@ def test_a_browser_shows_the_report_offline(hostile, width):
         assert page.inner_text("h1") == NAME
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator("table.means").evaluate("table => table.scrollWidth") <= width - 32
         assert page.locator("math").first.bounding_box()["width"] > 100
         browser.close()
     assert not events

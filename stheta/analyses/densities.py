@@ -30,25 +30,22 @@ _MAX_COMPONENTS = 6
 _MAX_STARTS = 6
 
 
-def _shown(study: Study) -> list[Cell]:
-    """The featured cell, from each start."""
-    return next(cells for cells in study.along("x0") if study.featured() in cells)[:_MAX_STARTS]
-
-
-def _finest(study: Study) -> list[Cell]:
-    """For each method, from the first start. The headline decides which is drawn."""
-    return [line[-1] for line in study.along("h", among=study.by_reference()[0])]
+def _finest(study: Study) -> list[list[Cell]]:
+    """For each method, its finest step from each start. The headline decides which is drawn."""
+    lines = study.along("x0")
+    return [cells[:_MAX_STARTS] for cells in lines if cells[0].h == study.steps[-1]]
 
 
 def reduce(study: Study, source: Source) -> Iterator[Rows]:
     shown = np.unique(np.linspace(0, study.sde.n - 1, _MAX_COMPONENTS).round().astype(int))
-    yield _picture(study, shown, source)
-    yield from (_stationary(study, cell, shown, source) for cell in _finest(study))
+    for cells in _finest(study):
+        yield _picture(study, cells, shown, source)
+        yield _stationary(study, cells[0], shown, source)
     yield from _tests(study, source)
 
 
-def _picture(study: Study, shown: np.ndarray, source: Source) -> Rows:
-    cells, n, box = _shown(study), study.sde.n, study.sde.domain.box[:, shown]
+def _picture(study: Study, cells: list[Cell], shown: np.ndarray, source: Source) -> Rows:
+    n, box = study.sde.n, study.sde.domain.box[:, shown]
     indices = [study.times.index(time) for time in (*study.density_times, study.horizon)]
     sample = head(source.states(cells[0]), _MAX_PATHS, indices)[..., shown]
     *snapshots, final = sample.swapaxes(0, 1)
@@ -123,7 +120,7 @@ ANALYSIS = Analysis(
     reduce,
     [TESTS, PICTURE, STATIONARY],
     _SETTINGS,
-    reads=lambda study: list(dict.fromkeys(_shown(study) + _finest(study))),
+    reads=lambda study: [cell for cells in _finest(study) for cell in cells],
     passes=0,
     rank=60,
 )

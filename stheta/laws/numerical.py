@@ -70,8 +70,8 @@ class SchemeLaw:
             lost = self._beyond(x, *self._implicit(ends)) @ mass @ ~self._is_closed(ends)
             if lost * self.crossing_steps > MAX_LEAK and self.method.step.clamped:
                 raise LawError(
-                    f"a step ends outside the domain {lost:.1e} of the time at this h, so the "
-                    "method's law has an atom on the boundary, and no density"
+                    "steps end outside the domain at this h, so the method's law has an atom on "
+                    "the boundary, and no density"
                 )
             if lost * self.crossing_steps > MAX_LEAK:
                 raise LawError(

@@ -9,6 +9,8 @@ from stheta.measures.estimate import alive
 
 _BINS = 1024
 _DRAWN = 256
+_SPIKE = 30  # times the height that three quarters of a curve stay under
+_SPREAD = 0.05  # of the distance from a pole; it bends a tail of four e-foldings by 2%
 
 
 def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple[float, float]:
@@ -26,7 +28,8 @@ def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | Non
     The kernel is mirrored at the ends of the range, which stops at a boundary, so that
     this stays sharp. Its width is cross-validated between two halves of the paths. That allows
     for the correlation in time, and keeps a narrow mode. `outside` is the share beyond the range,
-    and `atom` the share exactly on the domain's `ends`, which is no density.
+    and `atom` the share exactly on the domain's `ends`, which is no density. With `has_pole`, the
+    curve is a spike at an end of the range.
     """
     from scipy.fft import dct, idct
 
@@ -50,11 +53,28 @@ def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | Non
     errors = filters**2 @ (a * a + b * b) / 2 - 2 * filters @ (a * b)
     # The least error is itself noisy, so the widest kernel within half a variance of it is taken.
     close = errors <= errors.min() + filters[errors.argmin()] ** 2 @ (a - b) ** 2 / 4
-    masses = idct(filters[close][-1] * (a + b)).reshape(_DRAWN, -1).sum(axis=1).clip(0)
+    masses, noise = idct(filters[close][-1] * [a + b, a - b]).reshape(2, _DRAWN, -1).sum(axis=2)
+    masses = masses.clip(0)
+    if poles := [k for k in (0, _DRAWN - 1) if masses[k] > _SPIKE * np.quantile(masses, 0.75)]:
+        masses = _widened(masses, noise, poles)
     x, atom = low + (high - low) * (np.arange(_DRAWN) + 0.5) / _DRAWN, 1 - is_free.mean()
     outside = (((sample < low) | (sample > high)) & is_free).mean()
-    density = masses * _DRAWN / (high - low)
-    return {"x": x, "density": density, "paths": len(sample), "outside": outside, "atom": atom}
+    curve = {"x": x, "density": masses * _DRAWN / (high - low), "has_pole": bool(poles)}
+    return curve | {"paths": len(sample), "outside": outside, "atom": atom}
+
+
+def _widened(masses: np.ndarray, noise: np.ndarray, poles: list[int]) -> np.ndarray:
+    """The kernel that suits a pole leaves the tail ragged, so it widens with the distance.
+
+    `noise` is the difference of the two halves. What stands out of it is kept, as a mode may.
+    """
+    bins = np.arange(len(masses))
+    widths = _SPREAD * (np.abs(bins[:, None] - poles).min(axis=1) + 0.5)
+    weights = np.exp(-(((bins[:, None] - bins) / widths[:, None]) ** 2) / 2)
+    wide = weights @ masses / weights.sum(axis=1)
+    variance = wide * np.mean(noise[wide > 0] ** 2 / wide[wide > 0])  # as of counts
+    stands_out = (masses - wide) ** 2 > 5**2 * variance  # counts in a tail are skewed
+    return np.where(weights @ stands_out > 0.01, masses, wide)
 
 
 def histogram(sample: np.ndarray, box: np.ndarray | None = None) -> dict[str, Any] | None:

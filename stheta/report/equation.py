@@ -49,6 +49,13 @@ def _grouped(tree: Node) -> str:
     return _fenced(_mathml(tree)) if is_loose else _mathml(tree)
 
 
+def _factor(tree: Node) -> str:
+    """A fraction needs no brackets once it is stacked."""
+    inner = tree.parts[0] if tree.kind == "brackets" else tree
+    is_fraction = inner.kind == "factors" and inner.signs[-1] == "/"
+    return _mathml(inner) if is_fraction and inner.parts[0].kind != "negative" else _grouped(tree)
+
+
 def _mathml(tree: Node) -> str:
     kind, text, parts = tree
     if kind == "number":
@@ -79,13 +86,13 @@ def _product(tree: Node) -> str:
     first, *others = tree.parts
     negative = _sign("-") if first.kind == "negative" else ""
     first = first.parts[0] if negative else first
-    result, bare = _grouped(first), _bare(first)
+    result, bare = _factor(first), _bare(first)
     for sign, part in zip(tree.signs, others, strict=True):
         if sign == "/":
             result = _tag("mfrac", bare, _bare(part))
         else:
-            factor = _grouped(part)
-            starts_with_digit = re.match(r"(<(msup|mrow)>)*<mn>", factor)
+            factor = _factor(part)
+            starts_with_digit = re.match(r"(<(msup|mrow|mfrac)>)*<mn>", factor)
             result += (_sign("⋅") if starts_with_digit else '<mspace width="0.15em"/>') + factor
         bare = result
     return negative + result

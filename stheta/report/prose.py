@@ -20,10 +20,11 @@ _RULES = [
     (r"\b([xy]0|[lc][12])\b", lambda m: m[1].translate(_LOWERED)),
     (r"\^(-?\d+)(?![\d.]\d)", lambda m: m[1].translate(_RAISED)),
     (r"(?<=\d)e\+?(-?)0*(\d+)\b", lambda m: "×10" + (m[1] + m[2]).translate(_RAISED)),
-    (r"(?<![\w)])-(?=\d)|(?<= )-(?= )|(?<=\|X)-(?=Y\|)", "−"),
+    (r"(?<![\w)])-(?=[\dαβ])|(?<= )-(?= )|(?<=\b[xX])-(?=[yY]\b)|(?<=\))-(?=[bg]\()", "−"),
     (r"&lt;=", "≤"),
     (r"&gt;=", "≥"),
     (r"(?<![\w<>/&#;-])([hpt])(?= = |/2| from | of | below )", r"<i>\1</i>"),
+    (r" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"),
 ]
 
 

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from statistics import mode
 from typing import Any, NamedTuple
 
 from stheta import notation
@@ -24,6 +25,8 @@ def claims(summary: dict[str, Any]) -> Iterator[Claim]:
     settings = summary["settings"]
     typical = {key: settings[key][len(settings[key]) // 2] for key in ("theta", "p")}
     typical["h"] = settings["h"][-1]
+    if sound := [row for row in summary["averages"] if not row["warning"]]:
+        typical |= {key: mode(row.get(key) for row in sound) for key in ("theta", "scheme")}
 
     def likeness(check: dict[str, Any]) -> int:
         return sum(check.get(key) == value for key, value in typical.items())
@@ -44,11 +47,12 @@ def is_outside(summary: dict[str, Any]) -> bool:
 def grid_sentence(study: Study) -> str:
     cells, paths = notation.counted(len(study.cells), "cell"), notation.counted(study.paths, "path")
     swept = [
-        f" The sweep has {notation.counted(len(values), 'value')}, "
-        f"from {described({name: values[0]})} to {notation.exact(values[-1])}."
+        f"{notation.counted(len(values), 'value')} from {described({name: values[0]})} "
+        f"to {notation.exact(values[-1])}"
         for name, values in study.sweep.items()
     ]
-    return f"{cells.capitalize()} of {paths}, up to t = {study.horizon:g}.{''.join(swept)}"
+    sweep = f" The sweep has {', by '.join(swept)}." if swept else ""
+    return f"{cells.capitalize()} of {paths}, up to t = {study.horizon:g}.{sweep}"
 
 
 class Mean(NamedTuple):
@@ -142,6 +146,7 @@ def assumption_rows(check: dict[str, Any]) -> Iterator[tuple[str, str, str, bool
     for (_, is_claim, name, status), found in sorted(groups.items()):
         (first, details), (last, _) = found[0], found[-1]
         where = f"At {len(found)} of the {len(check['sweep'])} values, up to {last}. "
+        where = "At every value. " if len(found) == len(check["sweep"]) else where
         yield name, status, f"{where * (len(found) > 1)}At {first}: {details}", is_claim
 
 

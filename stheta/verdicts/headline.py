@@ -51,7 +51,7 @@ def of_run(study: Study, tables: Tables) -> Headline:
     if (boundary := tables.get("boundary")) is not None:
         cells = boundary[boundary.role == "cell"]
         low, high = (f"{100 * share:.3g}%" for share in cells.share_outside.agg(["min", "max"]))
-        share = low if low == high else f"From {low} to {high}"
+        share = low if low == high else f"Up to {high}" if low == "0%" else f"From {low} to {high}"
         if cells.share_outside.any():
             told.notes.append(f"{share} of a cell's steps left the domain; see boundary.csv.")
     if (refusals := tables.get("law_refusals")) is not None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from stheta.ensemble.grid import described
+from stheta.notation import counted
 from stheta.study.settings import Study
 
 _OF_A_VALUE = ("assumptions", "theory")
@@ -41,5 +42,5 @@ def _sentences(said: list[tuple[Study, list[str]]]) -> Iterator[str]:
         elif first == last:
             yield from (f"At {described(last)}: {text}" for _, text in found)
         else:
-            others = f"and likewise at {len(found) - 1} more from {described(first)} on"
-            yield f"At {described(last)}, {others}: {text}"
+            others = f"{counted(len(found) - 1, 'more value')}, from {described(first)} on"
+            yield f"At {described(last)} (and likewise at {others}): {text}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from stheta import notation
 from stheta.ensemble.grid import Place
+from stheta.measures.fits import leading_run
 from stheta.report.figures import style
 from stheta.report.figures.style import Drawing
 from stheta.report.results import Results, select
@@ -15,6 +16,7 @@ from stheta.report.results import Results, select
 Series = Callable[[Place], Iterable[tuple[str, pd.DataFrame]]]
 
 _BOUND: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "mfc": "white"}
+_FAINT = 0.3
 
 
 def _curves(
@@ -43,9 +45,10 @@ def _curves(
     style.legend(figure)
     if failed:
         caption += " Where paths failed, curves describe the survivors, and end with them."
-    if column == "mean_square":
+    if any(line.get_alpha() == _FAINT for panel in axes for line in panel.lines):
         caption += (
-            " Where a band is wider than 20%, a few paths carry the mean, and it may lie too low."
+            " A faint stretch is not resolved, and has no band: where a few paths carry a mean, "
+            "the truth may lie far above it."
         )
     if len(methods) < len(results.methods):
         caption += " The tables have every theta and scheme."
@@ -61,8 +64,11 @@ def _panel(axes: Any, series: Iterable[tuple[str, pd.DataFrame]], column: str) -
         if usable.sum() < 2:
             continue
         look = style.marked(index, len(rows))
-        axes.plot(rows.time, rows[column].where(usable), label=label, **look)
-        low, high = (rows[side].clip(*style.DRAWABLE).where(usable) for side in ("low", "high"))
+        firm = usable & rows.resolved if column == "mean_square" else usable
+        if (firm != usable).any():
+            axes.plot(rows.time, rows[column].where(usable), color=look["color"], alpha=_FAINT)
+        axes.plot(rows.time, rows[column].where(firm), label=label, **look)
+        low, high = (rows[side].clip(*style.DRAWABLE).where(firm) for side in ("low", "high"))
         axes.fill_between(rows.time, low, high, color=look["color"], alpha=0.2, lw=0)
         seen += list(rows[column][usable])
         if "bound" in rows and (bounded := rows[rows.bound.between(*style.DRAWABLE)]).size:
@@ -72,6 +78,7 @@ def _panel(axes: Any, series: Iterable[tuple[str, pd.DataFrame]], column: str) -
         floor = max(floor, rows.floor.iloc[-1]) if "floor" in rows else 0.0
     if seen and floor > min(seen) / 2:
         axes.axhspan(style.DRAWABLE[0], floor, color="0.9", lw=0, zorder=0, label="floor")
+        seen.append(0.9 * floor)
     return seen
 
 
@@ -83,7 +90,10 @@ def contraction(results: Results) -> Drawing | None:
 
     def series(method: Place) -> Iterable[tuple[str, pd.DataFrame]]:
         for h in style.some(results.study.steps, 2):
-            yield f"$h={style.step(h)}$", select(rows, h=h, **method)
+            own = select(rows, h=h, **method)
+            # Once the paths that carry the mean have met, a narrow interval is no better.
+            is_firm = np.isin(np.arange(len(own)), leading_run(own.resolved.to_numpy()))
+            yield f"$h={style.step(h)}$", own.assign(resolved=is_firm)
 
     caption = (
         f"The mean-square distance between paths from {notation.brief_point(x0)} and "

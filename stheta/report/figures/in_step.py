@@ -32,11 +32,12 @@ def rate(results: Results) -> Drawing | None:
         for panel, method in zip(row_of_axes, methods, strict=True):
             seen += _rate_panel(panel, select(rows, p=p, **method), p)
             style.step_axis(panel, study.steps)
-        style.log_scale(row_of_axes[0], seen or [0.1, 1])
+        top = max(seen, default=1)
+        style.log_scale(row_of_axes[0], [*seen, top, top / 10])  # never linear: slopes are read
         row_of_axes[0].set_ylabel(f"$W_p$, $p={p:g}$")
-    for top, bottom, method in zip(axes[0], axes[-1], methods, strict=True):
-        top.set_title(style.method(method))
-        bottom.set_xlabel("$h$")
+    for first, last, method in zip(axes[0], axes[-1], methods, strict=True):
+        first.set_title(style.method(method))
+        last.set_xlabel("$h$")
     style.legend(figure)
     caption = f"W_p against the step, from x0 = {notation.brief_point(x0)}."
     if (sampled := rows[rows.estimator == "floor"]).size:
@@ -118,9 +119,11 @@ def observables(results: Results) -> Drawing | None:
             )
             aside = limit.h - 0.025 * study.steps[0] * (len(methods) - 1 - index)
             panel.errorbar(aside, limit.value, limit.high - limit.value, mfc="white", **bars)
+        for exact in select(rows, name=name).exact.dropna()[:1]:
+            panel.axhline(exact, color=style.GREY, lw=0.7, ls="--", label="exact", zorder=0)
         panel.set_title(textwrap.fill(name, 36), parse_math=False)
         panel.set(xlabel="$h$", ylabel="stationary mean")
-        panel.xaxis.set_major_locator(MaxNLocator(4))
+        panel.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         panel.ticklabel_format(axis="y", useOffset=False)
     style.legend(figure)
     caption = (
@@ -129,6 +132,8 @@ def observables(results: Results) -> Drawing | None:
         "itself. The steps share their noise, so their errors move together where their burn-in "
         "is the same."
     )
+    if (rows.estimator != "plain").any():
+        caption += " Control variates take noise out of the open markers alone."
     if (rows.warning != "").any():
         caption += " Some carry a warning: see the table."
     if len(names) < len(study.observables):

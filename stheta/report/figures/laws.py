@@ -1,5 +1,6 @@
 """The laws themselves: densities over time and by start, joint densities, and tests of change."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,10 @@ from stheta.report.figures.true_laws import CONTOURS, draw_contours
 from stheta.report.results import Results
 
 _SPREAD_OUT = 4  # curves that span this many ranges of the narrowest get a panel each
-_SPIKE = 30  # times the height that three quarters of a curve stay under
 
 
 def _picture(results: Results) -> dict[str, Any]:
-    return dict(results.tables["picture"].iloc[0])
+    return dict(results.rows("picture", **results.soundest).iloc[0])
 
 
 def _stationary(results: Results) -> dict[str, Any]:
@@ -49,8 +49,10 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
         figure, axes = style.flowing_panels(len(shown), 2.1)
         grid = np.repeat(np.array(axes)[:, None], len(drawn), axis=1)
     for i, row in zip(shown, grid, strict=True):
+        held = defaultdict(list)
         for index, (panel, (label, curves)) in enumerate(zip(row, drawn.items(), strict=True)):
-            if curve := curves[i]:
+            held[panel].append(curve := curves[i])
+            if curve:
                 look = style.line(0) if is_apart else {"label": label, **style.line(index)}
                 panel.plot(curve["x"], curve["density"], **look)
             elif is_apart:
@@ -59,14 +61,12 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
                 xlabel=style.state(names[i]), title=label if is_apart and i == shown[0] else ""
             )
         row[0].set_ylabel("density")
-        for panel in dict.fromkeys(row):
-            panel.xaxis.set_major_locator(MaxNLocator(3 if is_apart else 5))
+        for panel, curves in held.items():
+            panel.xaxis.set_major_locator(MaxNLocator(4 if is_apart else 6, steps=[1, 2, 5, 10]))
             if "exact_densities" in results.tables:
                 exact = results.rows("exact_densities", x0=results.starts[0], component=names[i])
                 _underlay(panel, exact.x.to_numpy(), exact.density.to_numpy())
-            panel.set_ylim(0, 1.03 * panel.get_ylim()[1])  # a flat curve has no margin of its own
-        if len(drawn) == 1 and _is_spike(heights := np.array(curve["density"])):
-            style.log_scale(row[0], [heights.max() / 1e4, heights.max()])
+            style.density_axis(panel, curves)
     style.legend(figure)
     curves = [curve for each in drawn.values() for curve in each if curve]
     caption += " Each panel has its own range." * is_apart + _outside(curves)
@@ -82,11 +82,6 @@ def _marginals(results: Results, series: dict[str, list[Any]], caption: str) -> 
 def _is_spread(curves: list[Any]) -> bool:
     ends = np.array([[curve["x"][0], curve["x"][-1]] for curve in curves if curve])
     return bool(np.ptp(ends) > _SPREAD_OUT * np.diff(ends).min())
-
-
-def _is_spike(heights: np.ndarray) -> bool:
-    """At an end of the range, as at a pole: on a linear axis the rest would lie flat."""
-    return bool(heights[[0, -1]].max() > _SPIKE * np.quantile(heights, 0.75))
 
 
 def _underlay(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
@@ -110,7 +105,8 @@ def stationary(results: Results) -> Drawing | None:
         f"The stationary density, pooled over {_paths(picture['marginals'])} and the saved times "
         f"from t = {picture['pooled_from']:g} on, at {described(picture)}."
     )
-    return _marginals(results, {"simulated": picture["marginals"]}, caption)
+    label = "simulated" if "exact_densities" in results.tables else ""
+    return _marginals(results, {label: picture["marginals"]}, caption)
 
 
 @style.figure("densities-over-time", "picture", rank=60)

@@ -137,6 +137,15 @@ def log_scale(axes: Any, values: Sequence[float]) -> None:
     axes.yaxis.set_minor_formatter(NullFormatter())
 
 
+def density_axis(axes: Any, curves: Sequence[Any]) -> None:
+    """From 0; logarithmic if a curve has a pole, beside which the rest would lie flat."""
+    if any(curve["has_pole"] for curve in curves if curve):
+        peak = max(max(curve["density"]) for curve in curves if curve)
+        log_scale(axes, [peak / 1e4, peak])
+    else:
+        axes.set_ylim(0, 1.03 * axes.get_ylim()[1])  # a flat curve has no margin of its own
+
+
 def step_axis(axes: Any, steps: Sequence[float]) -> None:
     """A logarithmic x axis with ticks at the steps."""
     axes.set_xscale("log")

@@ -69,8 +69,8 @@ def means(results: Results) -> Drawing | None:
 
 def _curve(axes: Any, rows: pd.DataFrame, results: Results, x: str) -> None:
     if rows.exact.notna().any():
-        look: dict[str, Any] = {"linestyle": "-" if len(rows) > _MOST_CURVES else "none", "ms": 9}
-        axes.plot(rows[x], rows.exact, marker="_", color="0.55", lw=0.8, label="exact", **look)
+        is_curve = len(rows) > _MOST_CURVES and rows.exact.notna().all()
+        axes.plot(rows[x], rows.exact, "-" if is_curve else "_", c="0.55", ms=9, label="exact")
     for is_doubted, own in rows.dropna(subset="value").groupby(rows.warning != ""):
         look = {"color": style.ORANGE, "mfc": "white"} if is_doubted else {"color": style.BLUE}
         label, bars = "doubted" if is_doubted else "simulated", own.high - own.value
@@ -119,7 +119,8 @@ def _lines(axes: Any, x: str, values: np.ndarray, curves: list[Any], state: str)
         if curve:
             label = f"{_label(x)} = {value:g}".replace("-", "−")
             axes.plot(curve["x"], curve["density"], label=label, **style.line(index))
-    axes.set(xlabel=state, ylabel="density", ylim=(0, None))
+    axes.set(xlabel=state, ylabel="density")
+    style.density_axis(axes, curves)
 
 
 def _columns(axes: Any, x: str, values: np.ndarray, curves: list[Any], state: str) -> None:
