@@ -60,6 +60,7 @@ def test_reads_formulas_as_people_type_them(text, expected):
         ("1½", "ambiguous"),
         ("x/0", "zero"),
         ("sqrt(-1)", "not a real"),
+        ("min(3^x, 0)^x", "not positive"),
         ("sin x", "brackets"),
         ("sinn(x)", "Did you mean 'sin'"),
         ("(x", "never closed"),
@@ -104,14 +105,15 @@ TREES = st.recursive(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=700)
 @given(
     TREES
     | st.builds("{}[{}]".format, st.sampled_from("wux"), TREES)
     | st.lists(st.sampled_from(PIECES), max_size=12).map("".join)
-    | st.text(st.characters(max_codepoint=0x2FFF), max_size=12)
+    | st.text(max_size=12)
 )
 @example("1 >= sqrt(min(-2, x - 1))")
+@example("min(x, log10(-x*x))/x")
 def test_any_text_gives_a_usable_equation_or_a_clear_error(text):
     try:
         sde = SDE(["x", "y"], [text, 0], [1, 1], {"w": [1, 2, 3]}, let={"u[k]": "x^k"})

@@ -14,6 +14,8 @@ from stheta.model.nodes import Series, Where
 MAX_EXPONENT = 1100  # above 1074, so that every power of two in a float can be written
 MAX_BITS = 8192
 _MAX_EXACT_ROOT = 64
+_UNDEFINED = (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
+_NOT_REAL = "a part of it is not a real number. Check its roots and logarithms."
 
 
 def number(text: str) -> sympy.Rational:
@@ -26,8 +28,10 @@ def number(text: str) -> sympy.Rational:
 
 def checked(value: sympy.Expr) -> sympy.Expr:
     """Refuse a result whose constant part is not a real number that a float can hold."""
-    if _is_undefined(value):
+    if _holds(value, _UNDEFINED):
         raise InputError("it divides by zero or is otherwise undefined. Check the parameters.")
+    if _holds(value, (sympy.I,)):
+        raise InputError(_NOT_REAL)
     for factor in (value.as_coeff_Mul()[0], value.as_coeff_Add()[0]):
         if factor.is_Rational and max(factor.p.bit_length(), factor.q.bit_length()) > MAX_BITS:
             raise InputError("a number in it has too many digits. Round or rescale it.")
@@ -36,17 +40,15 @@ def checked(value: sympy.Expr) -> sympy.Expr:
             continue
         approximate = complex(constant.evalf(20))
         if approximate.imag or math.isnan(approximate.real):
-            raise InputError("a part of it is not a real number. Check its roots and logarithms.")
+            raise InputError(_NOT_REAL)
         if math.isinf(approximate.real) or (approximate == 0 and constant.is_Rational and constant):
             raise InputError("a number in it is beyond double precision. Rescale it.")
     return value
 
 
 @lru_cache(maxsize=2**16)
-def _is_undefined(node: sympy.Expr) -> bool:
-    if node.args:
-        return any(map(_is_undefined, node.args))
-    return node in (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
+def _holds(node: sympy.Expr, leaves: tuple[sympy.Expr, ...]) -> bool:
+    return any(_holds(part, leaves) for part in node.args) if node.args else node in leaves
 
 
 def _constants(value: sympy.Expr) -> list[sympy.Expr]:
@@ -61,7 +63,7 @@ def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
         # SymPy factorises the base to take an exact root, which need not end for a long decimal.
         if exponent.is_Rational and exponent.q > _MAX_EXACT_ROOT:
             exponent = sympy.Float(exponent, 30)
-    elif base.is_number and not base > 0:
+    elif base.is_zero or (base.is_number and not base > 0):
         raise InputError("a base that is not positive has no real power. Check its sign.")
     elif base.has(sympy.exp):
         _limit_logarithms(exponent)

@@ -13,7 +13,7 @@ import sympy
 from stheta.errors import InputError, did_you_mean, quoted
 from stheta.model import arithmetic
 from stheta.model.derivative import gradient
-from stheta.model.nodes import extent, parts_of
+from stheta.model.nodes import extent
 from stheta.model.printing import as_formula
 from stheta.model.syntax import Node, read
 
@@ -63,19 +63,15 @@ class Expansion:
         try:
             value = self.value(tree, indices or {})
             size, height = extent(value)
-            if sympy.I in parts_of([value]):
-                raise InputError("a part of it is never real. Check its roots and logarithms.")
         except InputError as error:
             where = "".join(f" at {name} = {k}" for name, k in (indices or {}).items())
             error.cause = f"in {quoted(text)}{where}, {error.cause}"
             raise
-        except ArithmeticError:  # SymPy cannot round a number that close to a whole one
+        except (ArithmeticError, ValueError, TypeError):
+            # SymPy cannot round a number that is very nearly whole, nor compare a complex one.
             raise InputError(
-                f"a number in {quoted(text)} cannot be worked out. Simplify it."
-            ) from None
-        except (ValueError, TypeError):  # SymPy will not compare what it knows to be complex
-            raise InputError(
-                f"a part of {quoted(text)} is not real. Check its roots and logarithms."
+                f"a part of {quoted(text)} cannot be worked out in real numbers. Check its roots "
+                "and logarithms, or simplify it."
             ) from None
         except RecursionError:
             size, height = 0, MAX_HEIGHT + 1

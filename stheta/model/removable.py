@@ -96,11 +96,14 @@ def _inner_variables(pole: sympy.Expr, members: list[sympy.Expr]) -> Iterator[sy
 
 def _through(node: sympy.Expr, u: sympy.Expr) -> sympy.Expr | None:
     """The formula as a function of u alone, with no kink; None if it is not one."""
-    if slopes := affine_slopes(u):
-        x, slope = next(iter(slopes.items()))
-        function = node.xreplace({x: (_U - u.xreplace({x: sympy.S.Zero})) / slope})
-    else:
-        function = node.subs(u, _U)
+    try:
+        if slopes := affine_slopes(u):
+            x, slope = next(iter(slopes.items()))
+            function = node.xreplace({x: (_U - u.xreplace({x: sympy.S.Zero})) / slope})
+        else:
+            function = node.subs(u, _U)
+    except ValueError:  # from a min or max of what is not real, which is a kink anyway
+        return None
     return function if function.free_symbols == {_U} and not function.has(*_KINKS) else None
 
 
