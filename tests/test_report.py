@@ -15,8 +15,9 @@ from stheta.files import read_json
 from stheta.measures.density import smooth_density
 from stheta.pipeline import display
 from stheta.pipeline.folder import Folder
-from stheta.report import prose, tables, wording
+from stheta.report import prose, tables
 from stheta.report.figures import curves, in_step, laws, style
+from stheta.report.page import report_page
 from stheta.report.results import Results
 from tests.helpers import contents, run_stages, scalar, study_of, study_text, summary
 
@@ -154,13 +155,13 @@ def test_the_readers_answer_comes_first(hostile, tmp_path, capsys):
 
 
 def test_single_cells_are_of_the_method_behind_the_means(tmp_path):
-    keys = {"theta": [0.6, 1], "h": 0.125, "reference": "none"}
+    keys = {"theta": [0.6, 1], "h": 0.125, "reference": "none", "observables": {"x": "x"}}
     results = results_of(run_stages(tmp_path, until="reduce", **keys), study_of(study_text(**keys)))
-    results.summary["averages"] = [{"theta": 0.6, "warning": ""}, {"theta": 1, "warning": "doubt"}]
+    results.summary["averages"][0] |= {"theta": 0.6, "warning": ""}
     for draw in (laws.stationary, laws.over_time, laws.by_start):
         assert "theta = 0.6," in draw(results).caption
-    examples = [each for claim in wording.claims(results.summary) for each in claim.examples]
-    assert {each["theta"] for each in examples} == {0.6}
+    verdicts = re.search(r'<h2 id="verdicts".*?<h2', report_page(results, {}, {}), re.DOTALL)[0]
+    assert set(re.findall(r"At θ\s=\s([\d.]+)", verdicts)) == {"0.6"}
 
 
 def test_the_soundest_method_gives_the_undoubted_means():

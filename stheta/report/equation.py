@@ -72,7 +72,11 @@ def _mathml(tree: Node) -> str:
     if kind == "factors":
         return _product(tree)
     if kind == "power":
-        return _tag("msup", _grouped(parts[0]), _bare(parts[1]))
+        base, exponent = _grouped(parts[0]), _bare(parts[1])
+        if parts[0].kind in ("name", "indexed") and base.startswith("<msub>"):
+            inner = base.removeprefix("<msub>").removesuffix("</msub>")
+            return f"<msubsup>{inner}<mrow>{exponent}</mrow></msubsup>"
+        return _tag("msup", base, exponent)
     if kind == "call":
         return _call(text, parts)
     return (

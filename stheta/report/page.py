@@ -73,6 +73,7 @@ def report_page(results: Results, captions: dict[str, Any], images: dict[str, by
         "report.html",
         study=results.study,
         summary=results.summary,
+        claims=list(wording.claims(results.summary, results.soundest)),
         equations=lines,
         parameters=parameters,
         contents=_contents(results.summary, leading, following),

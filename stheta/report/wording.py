@@ -3,11 +3,10 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
-from statistics import mode
 from typing import Any, NamedTuple
 
 from stheta import notation
-from stheta.ensemble.grid import PARAMETER, described
+from stheta.ensemble.grid import PARAMETER, Place, described
 from stheta.study.settings import Study
 
 _BY_URGENCY = ("violated", "inconclusive", "consistent", "outside-theory")
@@ -21,12 +20,11 @@ class Claim(NamedTuple):
     examples: list[dict[str, Any]]  # one check for each verdict
 
 
-def claims(summary: dict[str, Any]) -> Iterator[Claim]:
+def claims(summary: dict[str, Any], method: Place | None = None) -> Iterator[Claim]:
+    """The examples are of this method, or else of the middle theta."""
     settings = summary["settings"]
     typical = {key: settings[key][len(settings[key]) // 2] for key in ("theta", "p")}
-    typical["h"] = settings["h"][-1]
-    if sound := [row for row in summary["averages"] if not row["warning"]]:
-        typical |= {key: mode(row.get(key) for row in sound) for key in ("theta", "scheme")}
+    typical |= {"h": settings["h"][-1], **(method or {})}
 
     def likeness(check: dict[str, Any]) -> int:
         return sum(check.get(key) == value for key, value in typical.items())
