@@ -9,7 +9,7 @@ from scipy.integrate import quad
 
 from stheta import SDE, InputError, LawError, invariant_law, simulate
 from stheta.laws.plane.distance import distances
-from stheta.laws.plane.stationary import exact_plane_law, scheme_plane_law
+from stheta.laws.plane.stationary import exact_plane_law, sample_of_wells, scheme_plane_law
 from tests.helpers import (
     EXAMPLE_2,
     MODEL_2,
@@ -173,11 +173,17 @@ def test_classic_models_agree_with_simulation(sde, h):
         assert_mean(function(paths[..., 0], paths[..., 1]).mean(axis=1), mean(law, function))
 
 
-@pytest.mark.slow
-def test_a_well_that_no_path_would_reach_has_its_weight():
-    law = invariant_law(plane(["x - x^3 + 0.02", "-y"], [0.25, 1]), x0=[-1, 0])
-    expected = gibbs_mean(lambda x: x, lambda x: 32 * (x**4 / 4 - x**2 / 2 - 0.02 * x), -3, 3)
-    assert mean(law, lambda x, y: x) == pytest.approx(expected, abs=1e-6)
+@slow
+@pytest.mark.parametrize(("noise", "error"), [(0.25, 1e-6), (0.175, 1e-3)])  # one grid starves it
+def test_a_well_that_no_path_would_reach_has_its_weight(noise, error):
+    law = invariant_law(plane(["x - x^3 + 0.02", "-y"], [noise, 1]), x0=[-1, 0])
+    expected = gibbs_mean(lambda x: x, lambda x: (x**4 / 2 - x**2 - 0.04 * x) / noise**2, -3, 3)
+    assert mean(law, lambda x, y: x) == pytest.approx(expected, abs=error)
+
+
+def test_zeros_of_the_drift_that_differ_by_rounding_do_not_stall_the_guide():
+    sample = sample_of_wells(plane(["x - x^3 - y", "x^3 - x - y"], [0.5, 0.5]), (1, 0))
+    assert sample[:, 1].var() == pytest.approx(0.125, rel=0.06)  # Gibbs's law; 4 standard errors
 
 
 @pytest.mark.parametrize(

@@ -133,7 +133,12 @@ def _starts(sde: SDE, box: Box) -> np.ndarray:
     return points[np.argsort(np.abs(points).sum(axis=1))[:32]] if len(points) else fallback[None]
 
 
-def _rate(sde: SDE, box: Box, points: np.ndarray) -> float:
+@np.errstate(all="ignore")
+def may_have_several_wells(sde: SDE) -> bool:
+    return len(_starts(sde, (Barriers(-np.inf, np.inf),) * 2)) > 1
+
+
+def _rate(sde: SDE, box: Box, points: np.ndarray, last_step: float) -> float:
     """The inverse of the shortest time in which drift or noise changes much, for most points."""
     turning = np.abs(np.linalg.eigvals(_slopes(sde, [*map(stable, sde.b)], points))).max(axis=1)
     noises = [stable(g) for row in sde.g for g in row]
@@ -143,6 +148,7 @@ def _rate(sde: SDE, box: Box, points: np.ndarray) -> float:
     variance = np.nanmedian((sde.diffusion_at(points) ** 2).sum(axis=-1), axis=0)
     spread = points.var(axis=0)
     crossing = (variance / spread)[spread > 1e-24 * (points**2).mean(axis=0)]
+    crossing = crossing.clip(max=1 / last_step)  # starts may differ by rounding alone
     return float(max(np.quantile(rates, share), *crossing, 0))
 
 
@@ -164,7 +170,7 @@ def _stages(sde: SDE, box: Box) -> Iterator[tuple[np.ndarray, int]]:
     points, (low, high) = np.resize(_starts(sde, box), (_PATHS, 2)), np.transpose(box)
     h, steps, setbacks = 1e-6, 4 * _TIMES, 0
     for stage in range(_MOST_STAGES):
-        fitting = min(0.1 / (_rate(sde, box, points) + 1e-300) / 4**setbacks, _LARGEST_STEP)
+        fitting = min(0.1 / (_rate(sde, box, points, h) + 1e-300) / 4**setbacks, _LARGEST_STEP)
         steps = min(2 * steps, _most_steps(sde)) if fitting < 2 * h else steps
         h = min(fitting, 16 * h)
         saved = tuple(range(0, steps + 1, steps // _TIMES))

@@ -28,6 +28,9 @@ _MARGIN = 4  # nodes kept around those that hold mass
 # A slowness from which a grid's errors may carry more mass between wells than the equation does,
 # and one from which they are likely to.
 _SLOW, _VERY_SLOW = 1e4, 1e7
+# A well is starved if paths stay in it, and it gets under this share of their mass. Its weight is
+# then believed only if its lifetime is resolved, since a grid that drains it keeps it empty.
+_STARVED, _LIFETIME_ERROR = 0.1, 0.02
 _TOO_FINE = "the law has a ridge, a kink or a peak too fine for any affordable grid"
 _CUT_OFF = "its wells exchange mass too rarely for their weights to be resolved"
 
@@ -37,6 +40,7 @@ class Solution(NamedTuple):
     slow_mode: np.ndarray
     slowest_time: float
     slowness: float  # that time over the grid's own
+    is_starved: bool
     edges: np.ndarray  # (state, side): the mass at each open end
     roughness: np.ndarray  # for each state, the size of the highest frequencies
 
@@ -120,7 +124,7 @@ def _grid(
         heavy |= guess > max(-2 * guess.min(), aim * _TAIL * guess.max())
     if before and before.slowness > _SLOW:  # a well that the last grid starved stays in play
         mode = np.abs(replace(before.law, mass=before.slow_mode).on(axes))
-        heavy |= mode > 1e-3 * mode.max()
+        heavy |= mode > (aim * _TAIL if before.is_starved else 1e-3) * mode.max()
     modes = ["wrap" if axis.kind == Kind.CIRCLE else "constant" for axis in axes]
     kept = ndimage.maximum_filter(heavy, 2 * margin + 1, mode=modes)
     return Grid(axes, kept), guess.clip(0) * kept / (guess.clip(0) * kept).sum()
@@ -146,12 +150,16 @@ def _solve(region: Region, grid: Grid, rates: Rates, guess: np.ndarray) -> Solut
     mass, slow_mode = np.zeros((2, *grid.kept.shape))
     mass[grid.kept], slow_mode[grid.kept] = masses, mode
     law = PlaneLaw(grid.axes, mass, leak=abs(masses @ rates.lost) * slowest)
+    lacking = visited[np.abs(masses) < _STARVED * visited].sum()
+    is_starved = slowest * pace > _SLOW and lacking > 0.02  # each well has 3% of the paths, or more
     edges = np.abs(np.tensordot(masses, rates.beyond, 1))
+    if is_starved:
+        edges += np.abs(np.tensordot(mode / slowest, rates.beyond, 1))
     for i, axis in enumerate(grid.axes):
         outermost = (mass.sum(axis=1 - i) / axis.rule[1])[[0, -1]] / axis.count
         edges[i] = np.maximum(edges[i], np.abs(outermost)) * region.is_open(i, axis.ends)
     roughness = np.array([_spectrum(law, i)[-3:].max() for i in (0, 1)])
-    return Solution(law, slow_mode, slowest, slowest * pace, edges, roughness)
+    return Solution(law, slow_mode, slowest, slowest * pace, is_starved, edges, roughness)
 
 
 def _judged(region: Region, before: Solution, now: Solution) -> tuple[PlaneLaw, str]:
@@ -169,8 +177,12 @@ def _judged(region: Region, before: Solution, now: Solution) -> tuple[PlaneLaw, 
     drift = abs(math.log(now.slowest_time / before.slowest_time))
     if (slowness := max(now.slowness, before.slowness)) > (_SLOW if drift > 0.5 else _VERY_SLOW):
         errors[_CUT_OFF] = drift + 1e-15 * slowness
+    if now.is_starved and drift > _LIFETIME_ERROR:
+        errors[_CUT_OFF] = 1.0
     blamed = max(errors, key=lambda cause: errors[cause])
     error = errors[blamed] + now.law.leak
+    if slowness > _VERY_SLOW and errors[_CUT_OFF] > _WORST:  # then the weights are what changes
+        blamed = _CUT_OFF
     return replace(now.law, coarser=before.law, error=error, safety=safety), blamed
 
 

@@ -47,6 +47,15 @@ def exact_plane_law(sde: SDE, x0: tuple[float, ...] | None) -> ExactPlaneLaw:
     return found
 
 
+@np.errstate(all="ignore")
+def sample_of_wells(sde: SDE, x0: tuple[float, ...]) -> np.ndarray | None:
+    """States from every well that paths from x0 could reach; they need no grid."""
+    try:
+        return guide.sample_in(sde, guide.invariant_box(sde, np.array(x0)))
+    except LawError:
+        return None
+
+
 def _has_a_rival(sde: SDE, box: guide.Box) -> bool:
     """Whether paths also settle for good on the other side of a barrier."""
     middle = np.median(guide.sample_in(sde, box), axis=0)
