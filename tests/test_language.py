@@ -11,6 +11,7 @@ from scipy import special
 from stheta import SDE, InputError, check_assumptions
 from stheta.model.sde import fingerprint
 from stheta.report.equation import typeset
+from stheta.study.reading import from_keys
 from tests.helpers import final
 from tests.test_solver import assert_matches_root_finder
 
@@ -74,6 +75,7 @@ X = np.array([-800, -30, -1.5, -1e-9, 0, 1e-9, 0.3, 1, 2.5, 40, 700])
         ("softplus(x)", np.logaddexp(0, X)),
         ("sum(i*j*x, i=1..3, j=1..i)", 25 * X),
         ("diff(x^4, x, x)", 12 * X**2),
+        ("tan(pi/2 - x - 1/2)", 1 / np.tan(X + 0.5)),  # SymPy makes a cot of it
     ],
 )
 def test_functions_have_their_values_on_arrays_and_in_the_kernel(formula, expected):
@@ -104,6 +106,25 @@ def test_sympy_expressions_are_formulas():
     given = SDE([x, y], drift, sympy.Matrix([[1, x / 3], [0, sympy.sqrt(2)]]), {k: sympy.pi})
     text = ["-pi*x + exp(1)*abs(y)", "if(x > 0, 0.1y, -y)"]
     assert fingerprint(given) == fingerprint(SDE(["x", "y"], text, [[1, "x/3"], [0, "sqrt(2)"]]))
+    keys = {"theta": 1, "h": 1, "x0": 0, "horizon": 1, "paths": 1}
+    study = from_keys(
+        {
+            "model": {
+                "state": [x, y],
+                "drift": drift,
+                "diffusion": [1, 1],
+                "parameters": {k: sympy.pi},
+            },
+            **keys,
+        },
+        "s",
+    )
+    assert study.sde.b == given.b
+
+
+def test_the_equation_as_written_keeps_its_parameters():
+    [drift], [[noise]], numbers = SDE("x", "-k*x", "2k", {"k": 0.5}).as_written()
+    assert (str(drift), str(noise), numbers) == ("-k*x", "2*k", {"k": sympy.Rational(1, 2)})
 
 
 DOUBLING = {f"a{k + 1}": f"a{k} + sin(a{k})" for k in range(40)} | {"a0": "x[1]"}
@@ -117,6 +138,7 @@ DOUBLING = {f"a{k + 1}": f"a{k} + sin(a{k})" for k in range(40)} | {"a0": "x[1]"
         ({"drift": {"x[i]": "x[i/2]"}}, "whole number"),
         ({"drift": {"x[i]": "x"}}, "needs an index"),
         ({"drift": {"x[i]": "w"}}, "number of indices"),
+        ({"drift": "-x[i]"}, "serves a whole family"),
         ({"drift": {"x[1]": 0}}, "nothing is given for 'x2'"),
         ({"drift": {"x[i]": 0, "x[9]": 0}}, "'x9' is not a state"),
         ({"drift": {"x[i]": 0, "x[j]": 0}}, "given twice"),

@@ -35,6 +35,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "Abs": np.abs,
     "Heaviside": np.heaviside,
     "Pow": np.power,
+    "cot": lambda x: 1 / np.tan(x),  # SymPy's form of a shifted tan
     "erf": _erf,
     "sigmoid": _sigmoid,
     "softplus": lambda x: np.logaddexp(0, x),

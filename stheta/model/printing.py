@@ -17,6 +17,9 @@ class _Printer(StrPrinter):
     def _print_Exp1(self, _: Any) -> str:
         return "exp(1)"
 
+    def _print_cot(self, node: Any) -> str:
+        return f"(1/tan({self._print(node.args[0])}))"
+
     def _print_BooleanTrue(self, _: Any) -> str:
         return "1"
 

@@ -41,6 +41,7 @@ class SDE:
 
     A formula is a text, a number or a SymPy expression. The attributes `b` (n expressions) and `g`
     (n rows of d) are the Itô coefficients in `symbols`, with the parameters as exact numbers.
+    `as_written()` gives the drift and the noise with the parameters as symbols, and their values.
     """
 
     def __init__(
@@ -165,9 +166,11 @@ class SDE:
             return [found[name] for name in self.state]
         if len(given) != self.n:
             what = "rows" if isinstance(given[0], list) else "formulas"
+            hint = "In a list, a comma outside quotes starts a new item."
+            if len(given) < self.n and (family := next(iter(self._scope.families), None)):
+                hint = f'One formula serves a whole family as {{"{family}[i]": formula}}.'
             raise InputError(
-                f"found {len(given)} {what} for {self.n} state(s). Give one for each state. "
-                "In a list, a comma outside quotes starts a new item."
+                f"found {len(given)} {what} for {self.n} state(s). Give one for each state. {hint}"
             )
         return values.each(given, read)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+import sympy
 import yaml
 
 from stheta.ensemble import settings, times
@@ -76,6 +77,8 @@ def from_keys(keys: Mapping[str, Any], name: str) -> Study:
             return {str(key): as_data(item) for key, item in items}
         if values.is_list(value):
             return list(map(as_data, value))
+        if isinstance(value, sympy.Basic):
+            return as_text(value)
         return None if value is None else str(value)
 
     text = yaml.safe_dump(as_data(keys), sort_keys=False, allow_unicode=True)

@@ -26,7 +26,8 @@ def check_assumptions(sde: SDE, *, seconds: float = DEFAULT_SECONDS) -> dict[str
 
     Returns `{"assumptions": {name: {"status", "constants", "witness", "claim", ...}}, ...}` as
     `stheta check --json` prints it. After about `seconds` of processor time it starts no new proof
-    and cuts searches short, and `out_of_time` says so.
+    and cuts searches short, and `out_of_time` says so. `one_sided_lipschitz` is the largest
+    ⟨v, b′(x) v⟩ found over unit vectors v, or 0 if that is negative or monotonicity holds.
     """
     with at("seconds"):
         budget = Budget(values.positive(seconds))
