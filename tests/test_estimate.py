@@ -94,7 +94,7 @@ def test_kolmogorov_smirnov_agrees_with_scipy():
 
 def test_outliers_do_not_stretch_a_histogram_and_are_accounted_for():
     sample = np.append(np.random.default_rng(0).normal(size=980), [1e9] * 20)
-    found = histogram(sample[:, None])
+    found = histogram(sample[:, None], np.array([[-np.inf], [np.inf]]))
     assert found["edges"][0][-1] < 8
     assert found["outside"] == pytest.approx(0.02, abs=0.002)
     assert found["density"] @ np.diff(found["edges"][0]) == pytest.approx(1 - found["outside"])

@@ -220,6 +220,13 @@ def test_a_smooth_density_keeps_a_wall_and_a_small_far_mode():
     assert curve["density"][curve["x"] > 10].max() > 0.03
 
 
+def test_the_density_of_an_angle_has_no_seam():
+    angles = np.random.default_rng(0).vonmises(0.7, 2, (4000, 1)) % (2 * np.pi)
+    curve = smooth_density(angles, np.array([0, 2 * np.pi]), is_angle=True)
+    assert abs(curve["density"][0] - curve["density"][-1]) < 0.02  # mirrored, it jumps by 0.1
+    np.testing.assert_allclose(curve["density"], stats.vonmises.pdf(curve["x"], 2, 0.7), atol=0.05)
+
+
 def test_beside_a_pole_the_tail_is_smooth_and_a_narrow_mode_stays():
     random = np.random.default_rng(0)
     x = random.gamma(0.2, size=(200_000, 1))

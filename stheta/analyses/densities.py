@@ -52,7 +52,7 @@ def _picture(study: Study, cells: list[Cell], shown: np.ndarray, source: Source)
     over_time = [
         {
             "time": time,
-            "marginals": _marginals(at, box),
+            "marginals": _marginals(study, shown, at[:, None]),
             "joint": histogram(at, box) if n == 2 else None,
         }
         for time, at in zip(study.density_times, snapshots, strict=True)
@@ -62,7 +62,10 @@ def _picture(study: Study, cells: list[Cell], shown: np.ndarray, source: Source)
     for k, cell in enumerate(cells) if len(cells) > 1 else ():
         own = head(source.states(cell), (k + 1) * share, study.times.index(study.compare_at))
         by_start.append(
-            {**study.place(cell), "marginals": _marginals(own[k * share :, shown], box)}
+            {
+                **study.place(cell),
+                "marginals": _marginals(study, shown, own[k * share :, None, shown]),
+            }
         )
     points, scatter = alive(final)[:_MAX_SCATTER], None
     if n == 2 and len(points):
@@ -77,7 +80,7 @@ def _stationary(study: Study, cell: Cell, shown: np.ndarray, source: Source) -> 
     chunks = (chunk[..., shown] for chunk in source.states(cell))
     pooled = head(chunks, _MAX_NUMBERS // (len(late) * len(shown)), late)
     box, flat = study.sde.domain.box[:, shown], pooled.reshape(-1, len(shown))
-    marginals = [smooth_density(pooled[..., i], box[:, i]) for i in range(len(shown))]
+    marginals = _marginals(study, shown, pooled)
     pairs = [
         {"components": pair, "joint": histogram(flat[:, pair], box[:, pair])}
         for pair in (combinations(range(len(shown)), 2) if len(shown) > 2 else ())
@@ -111,8 +114,13 @@ def _burn_in(study: Study, cell: Cell, shown: np.ndarray, source: Source) -> tup
     return len(times) - 1, False
 
 
-def _marginals(sample: np.ndarray, box: np.ndarray) -> list[dict[str, Any] | None]:
-    return [smooth_density(sample[:, [i]], box[:, i]) for i in range(sample.shape[1])]
+def _marginals(study: Study, shown: np.ndarray, sample: np.ndarray) -> list[dict[str, Any] | None]:
+    """From a sample shaped (path, time, shown state)."""
+    domain = study.sde.domain
+    return [
+        smooth_density(sample[..., k], domain.box[:, i], i in domain.periods)
+        for k, i in enumerate(shown)
+    ]
 
 
 _SETTINGS = ("density_times", "compare_at")

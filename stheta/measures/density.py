@@ -15,24 +15,24 @@ _SPREAD = 0.05  # of the distance from a pole; it bends a tail of four e-folding
 
 def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple[float, float]:
     """A range that holds nearly all of a sample, and that far outliers cannot stretch."""
-    lowest, low, high, highest = np.quantile(values.clip(-1e300, 1e300), [5e-4, 0.1, 0.9, 1 - 5e-4])
-    reach = 1.5 * (high - low)
+    lowest, low, high, highest = np.quantile(
+        values.clip(-1e300, 1e300), [5e-4, 0.03, 0.97, 1 - 5e-4]
+    )
+    reach = high - low
     low, high = max(lowest, low - reach), min(highest, high + reach)
     padding = 0.04 * (high - low) if high - low > 1e-9 * abs(high) else 0.01 * (abs(high) or 1)
     return float(max(low - padding, ends[0])), float(min(high + padding, ends[1]))
 
 
-def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | None:
+def smooth_density(
+    sample: np.ndarray, ends: np.ndarray, is_angle: bool = False
+) -> dict[str, Any] | None:
     """A kernel estimate from one state's (path, time) sample; None if it has no spread.
 
-    The kernel is mirrored at the ends of the range, which stops at a boundary, so that
-    this stays sharp. Its width is cross-validated between two halves of the paths. That allows
-    for the correlation in time, and keeps a narrow mode. `outside` is the share beyond the range,
-    and `atom` the share exactly on the domain's `ends`, which is no density. With `has_pole`, the
-    curve is a spike at an end of the range.
+    The range stops at a boundary, where the kernel is mirrored so that this stays sharp; on a
+    whole circle it wraps. `outside` is the share beyond the range, and `atom` the share exactly on
+    the domain's `ends`, which is no density. With `has_pole`, the curve is a spike at an end.
     """
-    from scipy.fft import dct, idct
-
     sample = sample[np.isfinite(sample).all(axis=1)].clip(-1e300, 1e300)
     is_free = ~np.isin(sample, ends)
     if len(sample) < 2 or is_free.sum() < 2:
@@ -47,20 +47,35 @@ def smooth_density(sample: np.ndarray, ends: np.ndarray) -> dict[str, Any] | Non
     low = max(least, lowest - 0.1 * span, low - 0.2 * span)
     high = min(most, highest + 0.1 * span, high + 0.2 * span)
     halves = (np.histogram(sample[k::2][is_free[k::2]], _BINS, (low, high))[0] for k in (0, 1))
-    a, b = (dct(counts / sample.size) for counts in halves)
-    widths = np.geomspace(2 / _BINS, 0.2, 40)  # as shares of the range
-    filters = np.exp(-((np.pi * np.outer(widths, np.arange(_BINS))) ** 2) / 2)
-    errors = filters**2 @ (a * a + b * b) / 2 - 2 * filters @ (a * b)
-    # The least error is itself noisy, so the widest kernel within half a variance of it is taken.
-    close = errors <= errors.min() + filters[errors.argmin()] ** 2 @ (a - b) ** 2 / 4
-    masses, noise = idct(filters[close][-1] * [a + b, a - b]).reshape(2, _DRAWN, -1).sum(axis=2)
-    masses = masses.clip(0)
-    if poles := [k for k in (0, _DRAWN - 1) if masses[k] > _SPIKE * np.quantile(masses, 0.75)]:
-        masses = _widened(masses, noise, poles)
+    wraps = is_angle and (low, high) == tuple(ends)
+    masses, noise = _smoothed(np.array(list(halves)) / sample.size, wraps)
+    poles = [k for k in (0, -1) if not wraps and masses[k] > _SPIKE * np.quantile(masses, 0.75)]
+    masses = _widened(masses, noise, poles) if poles else masses
     x, atom = low + (high - low) * (np.arange(_DRAWN) + 0.5) / _DRAWN, 1 - is_free.mean()
     outside = (((sample < low) | (sample > high)) & is_free).mean()
     curve = {"x": x, "density": masses * _DRAWN / (high - low), "has_pole": bool(poles)}
     return curve | {"paths": len(sample), "outside": outside, "atom": atom}
+
+
+def _smoothed(halves: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The sum and the difference of two histograms, under a Gaussian kernel.
+
+    Its width is cross-validated between them. They are of separate paths, which allows for the
+    correlation in time, and keeps a narrow mode.
+    """
+    from scipy.fft import dct, fft, fftfreq, idct, ifft
+
+    (a, b), back = (fft(halves), ifft) if wraps else (dct(halves), idct)
+    waves = 2 * _BINS * fftfreq(_BINS) if wraps else np.arange(_BINS)
+    widths = np.geomspace(2 / _BINS, 0.2, 40)  # as shares of the range
+    filters = np.exp(-((np.pi * np.outer(widths, waves)) ** 2) / 2)
+    errors = filters**2 @ (abs(a) ** 2 + abs(b) ** 2) / 2 - 2 * filters @ (a * b.conj()).real
+    # The least error is itself noisy, so the widest kernel within half a variance of it is taken.
+    close = errors <= errors.min() + filters[errors.argmin()] ** 2 @ abs(a - b) ** 2 / 4
+    masses, noise = (
+        back(filters[close][-1] * [a + b, a - b]).real.reshape(2, _DRAWN, -1).sum(axis=2)
+    )
+    return masses.clip(0), noise
 
 
 def _widened(masses: np.ndarray, noise: np.ndarray, poles: list[int]) -> np.ndarray:
@@ -69,7 +84,7 @@ def _widened(masses: np.ndarray, noise: np.ndarray, poles: list[int]) -> np.ndar
     `noise` is the difference of the two halves. What stands out of it is kept, as a mode may.
     """
     bins = np.arange(len(masses))
-    widths = _SPREAD * (np.abs(bins[:, None] - poles).min(axis=1) + 0.5)
+    widths = _SPREAD * (np.abs(bins[:, None] - bins[poles]).min(axis=1) + 0.5)
     weights = np.exp(-(((bins[:, None] - bins) / widths[:, None]) ** 2) / 2)
     wide = weights @ masses / weights.sum(axis=1)
     variance = wide * np.mean(noise[wide > 0] ** 2 / wide[wide > 0])  # as of counts
@@ -77,7 +92,7 @@ def _widened(masses: np.ndarray, noise: np.ndarray, poles: list[int]) -> np.ndar
     return np.where(weights @ stands_out > 0.01, masses, wide)
 
 
-def histogram(sample: np.ndarray, box: np.ndarray | None = None) -> dict[str, Any] | None:
+def histogram(sample: np.ndarray, box: np.ndarray) -> dict[str, Any] | None:
     """The density of a (path, 2) sample over its bulk; None if it has no spread, or no path.
 
     Paths outside the range still count in the normalisation, and `outside` gives their share. No
@@ -88,7 +103,7 @@ def histogram(sample: np.ndarray, box: np.ndarray | None = None) -> dict[str, An
     if not size or (np.ptp(sample, axis=0) <= 1e-9 * np.abs(sample).max(axis=0)).any():
         return None
     bins = int(np.clip(3 * size**0.25, 6, 60))
-    ranges = list(map(bulk, sample.T) if box is None else map(bulk, sample.T, box.T))
+    ranges = list(map(bulk, sample.T, box.T))
     counts, edges = np.histogramdd(sample, bins, ranges)
     density = counts / size
     for edge in edges:

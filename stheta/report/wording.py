@@ -89,7 +89,8 @@ def scope_of_means(summary: dict[str, Any]) -> str:
     rows = summary["averages"]
     if all(row["h"] for row in rows):
         return "For the equation's own means, give two or three steps that keep their paths."
-    return "The means are the equation's own, extrapolated to h = 0. The intervals allow for that."
+    subject = "Means that name no step" if any(row["h"] for row in rows) else "The means"
+    return f"{subject} are the equation's own, extrapolated to h = 0. The intervals allow for that."
 
 
 def findings(summary: dict[str, Any]) -> Iterator[str]:

@@ -19,10 +19,11 @@ def rate(results: Results) -> Drawing | None:
     rows = results.rows("distances", x0=x0)
     if len(study.steps) < 2 or rows.empty:
         return None
-    rows = rows[rows.value.between(*style.DRAWABLE) & ((rows.estimator != "law") | rows.resolved)]
+    unresolved = (rows.estimator == "law") & ~rows.resolved
+    rows = rows[rows.value.between(*style.DRAWABLE) & ~unresolved]
     spoilt = rows.get("paths_failed", 0 * rows.h).fillna(0) > 0
     rows = rows[~spoilt]
-    if not rows.estimator.isin(["coupling", "law"]).any():
+    if rows.h[rows.estimator.isin(["coupling", "law"])].nunique() < 2:
         return None
     methods, powers = style.some(results.methods, 3), style.some(study.powers, 3)
     height = 1.9 if len(powers) > 1 else 2.5
@@ -52,6 +53,7 @@ def rate(results: Results) -> Drawing | None:
         caption += " Cells with failed paths are left out."
     if (rows.estimator == "law").any():
         caption += " The true value is computed from the stationary laws without sampling."
+        caption += " It is left out where its grid does not resolve it." * bool(unresolved.any())
     return Drawing(
         figure,
         f"{caption} Bars are 95% confidence intervals. The guide lines' heights are arbitrary.",

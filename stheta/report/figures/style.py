@@ -177,8 +177,8 @@ def step(h: float) -> str:
     )
 
 
-def start(text: str, name: str = "x_0") -> str:
-    return f"${name}$ = {notation.brief_point(text).replace('-', '−')}"
+def start(text: str) -> str:
+    return f"$x_0$ = {notation.brief_point(text).replace('-', '−')}"
 
 
 def state(name: str) -> str:
