@@ -132,3 +132,15 @@ def test_paths_that_rest_on_a_jump_and_leave_it_have_not_collapsed(tmp_path):
     model = {"state": ["x", "y"], "drift": ["y - sign(x)", "-y"], "diffusion": [0, 0.7]}
     out = run_stages(tmp_path, model=model, x0=[0.5, 0.5], h=1 / 8, horizon=16, save_at=None)
     assert table(out, "stationarity").finding.item() == "stationary"
+
+
+def test_what_a_heavy_tail_hides_is_said_beside_the_number(tmp_path):
+    settings = {"theta": 0.5, "h": [1 / 8, 1 / 128], "x0": 1, "horizon": 32, "reference": "none"}
+    model = scalar("(1 - x)/2", "sqrt(2)*x")  # the second moment grows like exp(t)
+    rows = limits(tmp_path, model=model, observables={"log": "log(x)"}, **settings)
+    assert "steps overshoot" in rows.warning.item()
+    told = summary(tmp_path)
+    assert told["averages"][0]["h"] == 1 / 128
+    assert any("h = 0, " in each and "steps overshoot" in each for each in told["warnings"])
+    moments = [check["measured"] for check in told["checks"] if check["name"] == "moment-bound"]
+    assert all("or far more" in each for each in moments)

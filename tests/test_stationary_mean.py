@@ -1,16 +1,20 @@
+import re
+
 import dask
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special, stats
 
 from stheta import SDE, InputError, stationary_mean
 from stheta.accuracy import refinement, rounds
 from stheta.accuracy.plan import Clock
-from tests.helpers import BROWNIAN, EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, run_stages, table
+from tests.helpers import BROWNIAN, EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, assert_mean, run_stages, table
 from tests.test_doubts import LORENZ
 from tests.test_observables import assert_covers
 
 AMPLE = 3600  # seconds, so that no result depends on the machine
+WEALTH = SDE("x", "(1 - x)/2", "sqrt(2)*x")  # its law is inverse gamma, of shape 3/2 and scale 1/2
 CIR = {"state": "x", "drift": "1.5(0.04 - x)", "diffusion": "0.8sqrt(x)"}
 
 
@@ -26,6 +30,9 @@ CIR = {"state": "x", "drift": "1.5(0.04 - x)", "diffusion": "0.8sqrt(x)"}
         (SDE("x", "0.5 - sin(x)", 1), "cos(x)", 0, 1e-5, 0.526238843371),
         (SDE(["x", "v"], ["v", "-x^3 - v"], [0, 1]), "x^4", [0, 0], 1e-3, 0.5),
         (OU, "x > 2.7", 0, 1e-4, 6.71663e-5),
+        (WEALTH, "log(x)", 1, 1e-2, np.log(0.5) - special.digamma(1.5)),  # steps overshoot 0
+        (SDE(["x", "y"], ["-x", "-y"], [1, 1]), "sigmoid(20(x - 2))", 0, 2e-4, 2.51373e-3),
+        (SDE(["x", "y"], ["0.3 - x", "-y"], [0, 1]), "x", 0, 1e-3, 0.3),
         pytest.param(SDE(**LORENZ), "z", [1, 1, 1], 0.05, 23.7, marks=pytest.mark.slow),
     ],
 )
@@ -36,6 +43,19 @@ def test_it_meets_the_tolerance_with_nothing_chosen_by_hand(sde, formula, x0, to
     assert abs(found.value.item() - truth) < tolerance * 1.5
     if sde.n < 3:  # Lorenz's mean is known to three digits only
         assert_covers(found.assign(high=found.high + 1e-9), truth)
+
+
+def test_the_step_resolves_multiplicative_noise_under_heavy_tails():
+    runs = [stationary_mean(WEALTH, "x > 10", 1, 2e-3, AMPLE, seed) for seed in range(16)]
+    assert max(each.attrs["settings"]["h"][0] for each in runs) <= 0.25
+    assert_mean(np.array([each.value.item() for each in runs]), stats.invgamma.sf(10, 1.5, 0, 0.5))
+
+
+@pytest.mark.parametrize("formula", ["x > 4", "sigmoid(20(x - 3.5))"])
+def test_a_rare_event_is_called_that(formula):
+    found = stationary_mean(OU, formula, 0, 1e-3, AMPLE)
+    assert found.value.item() < 1e-3
+    assert re.fullmatch(r"[^;]*rare events[^;]*", found.warning.item())
 
 
 def test_a_seed_gives_one_answer_and_its_settings_make_a_study(tmp_path, monkeypatch):
@@ -99,7 +119,16 @@ def test_when_time_runs_out_the_interval_is_wider_and_the_cost_is_told(monkeypat
         (SDE("x", "x*(0.1 - x)", "x"), "x", 1, "collapses"),
         (SDE("x", "-2x/(1 + x^2)", "sqrt(2)"), "x^2", 0, "does not converge"),
         (OU, "tan(x)", 1, "does not converge"),
-        (OU, "log(x)", 1, "no finite value"),
+        (OU, "log(x)", 1, "no finite value on some paths"),
+        (OU, "1e200x^2", 0, "beyond double precision"),
+        pytest.param(
+            SDE(["x", "y"], ["x - x^3", "-y"], [0.1, 1]),
+            "x",
+            1,
+            "miss a well near x = -1",
+            marks=pytest.mark.slow,
+        ),
+        (SDE("x", "1 - x", "0.8sqrt(x)"), "x^2", 1, "fail even at"),  # at first only the coarsest
         (SDE(**CIR), "x", 0.04, r"domain: \{x: \{within: \[0, inf\]"),
     ],
 )

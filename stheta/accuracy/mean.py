@@ -13,9 +13,10 @@ from stheta import notation
 from stheta.accuracy.pilot import CURABLE, Pilot, enlarged, explore, first_plan
 from stheta.accuracy.plan import Clock, Outcome, study_keys
 from stheta.accuracy.refinement import Refined, refine, work_for
-from stheta.analyses.doubts import Average, Doubt, Kind
+from stheta.analyses.doubts import OVERSHOOT, Average, Doubt, Kind
 from stheta.ensemble.settings import read_seed
 from stheta.errors import InputError, at
+from stheta.laws.plane.guide import may_have_several_wells
 from stheta.measures.extrapolation import disagree
 from stheta.model import values
 from stheta.model.formula import as_text
@@ -78,7 +79,8 @@ def _request(sde: SDE, observables: Any, x0: Any, seed: Any) -> Study:
         starts = read_starts(x0, sde)
     with at("seed"):
         seed = read_seed(seed)
-    has_laws = sde.n == 1  # that of two states would take longer than most answers
+    # The law of two states takes longer than most answers, so it is asked only about wells.
+    has_laws = sde.n == 1 or (sde.n == 2 and may_have_several_wells(sde))
     grid = {"scheme": (theta.SCHEME,), "theta": (), "h": (), "x0": tuple(starts)}
     return Study("", "", sde, grid, (), 0, seed, 0, (), None, 1, formulas, (), 0, has_laws)
 
@@ -105,6 +107,8 @@ def _refusals(pilot: Pilot, name: str) -> Iterator[str]:
         yield "the paths grow without bound, so there is no stationary law"
     elif hopeless := [doubt for doubt in doubts if doubt.kind == Kind.NO_MEAN]:
         yield f"there is no stationary mean to give, as {hopeless[0]}"
+    elif not all(math.isfinite(limit.margin()) for limit in limits.values()):
+        yield "the formula's variance is beyond double precision: rescale it"
     elif pilot.kinds(name) & set(CURABLE):
         if Kind.UNSETTLED in pilot.kinds(name) and (pair := next(pairs, None)):
             each = (f"x0 = {notation.brief_point(k)} gives {v.estimate.value:.4g}" for k, v in pair)
@@ -116,6 +120,10 @@ def _refusals(pilot: Pilot, name: str) -> Iterator[str]:
 
 def _worded(doubt: Doubt, study: Study) -> str:
     """The caller chooses no step or horizon, so the remedy differs from a study's."""
+    if doubt == OVERSHOOT:
+        return (
+            f"{doubt.cause}, even at h = {notation.step(study.steps[0])}: extend it with abs or max"
+        )
     if doubt.kind == Kind.FAILED:
         line = advice.for_boundaries(study)
         remedy = f"if the states have a boundary, {line}" if line else "it may blow up"

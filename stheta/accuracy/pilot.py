@@ -11,7 +11,7 @@ import numpy as np
 from stheta.accuracy.plan import WINDOWS, Clock, Plan, jacobian_norms, power_of_two_below
 from stheta.analyses.analysis import Source
 from stheta.analyses.averages import averages
-from stheta.analyses.doubts import Average, Kind
+from stheta.analyses.doubts import FAILED_PATHS, Average, Kind
 from stheta.ensemble.schema import compute_chunk
 from stheta.model.sde import SDE
 from stheta.study.settings import Study
@@ -91,6 +91,8 @@ def _run(plan: Plan, request: Study, clock: Clock) -> tuple[Pilot, Sequence[np.n
     limits: dict[str, list[Average]] = {name: [] for name in study.observables}
     for average in averages(study, Source(lambda cell, name: iter([chunks[cell][name]]))):
         if average.extrapolated:
+            if len(average.series) < len(plan.steps):  # a study would do without the coarsest
+                average.doubts.append(FAILED_PATHS)
             limits[average.observable.name].append(average)
     late = [chunks[line[-1]]["state"][:, -1] for line in study.along("h")]
     return Pilot(plan, study, limits), late
@@ -103,13 +105,23 @@ def _step_for(rate: float, otherwise: float) -> float:
 
 
 def _fastest_rate(sde: SDE, late: Sequence[np.ndarray]) -> float:
-    """Of the drift, at all but a twentieth of the points; or of the noise, in crossing the law."""
+    """Of the drift, at all but a twentieth of the points; or of the noise."""
     rates = [0.0]
     for points in late:
         points = points[np.isfinite(points).all(axis=1)]
         if len(points) > 1:
             few = points[: max(8, min(256, 2**22 // sde.n**3))]  # eigenvalues cost n³
-            noise = np.median((sde.diffusion_at(few) ** 2).sum(axis=2), axis=0)
-            crossing = noise / (2 * points.var(axis=0))
-            rates += [np.quantile(jacobian_norms(sde, few), 0.95), *crossing[np.isfinite(crossing)]]
+            rates += [np.quantile(jacobian_norms(sde, few), 0.95), *_noise_rates(sde, points, few)]
     return max(rates)
+
+
+def _noise_rates(sde: SDE, points: np.ndarray, few: np.ndarray) -> np.ndarray:
+    """In crossing the law, and in changing its own size, which shows under heavy tails too.
+
+    The slopes are taken between pairs of points, as that of a square root has no bound.
+    """
+    noise = sde.diffusion_at(few)
+    crossing = np.median((noise**2).sum(axis=2), axis=0) / (2 * points.var(axis=0))
+    rise, run = (np.diff(noise, axis=0) ** 2).sum(axis=2), np.diff(few, axis=0) ** 2
+    rates = np.append(crossing, np.quantile(rise, 0.75, axis=0) / np.quantile(run, 0.75, axis=0))
+    return rates[np.isfinite(rates)]

@@ -61,7 +61,7 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Clock:
-    """It only ever ends the work. No setting depends on it, so a seed gives one answer."""
+    """It only ever cuts the work short, so a seed gives one answer where there is time."""
 
     deadline: float
     pace: float = 0.0  # seconds for a unit of a plan's work, in the last trial

@@ -13,6 +13,7 @@ from stheta.accuracy.rounds import run_round
 from stheta.analyses.controlled import FEWEST_PATHS
 from stheta.analyses.doubts import Average, Kind
 from stheta.ensemble.settings import MAX_PATHS
+from stheta.measures import tails
 from stheta.measures.extrapolation import polynomial_at
 from stheta.study.settings import Study
 
@@ -21,7 +22,7 @@ _NARROWING = 4  # from one round to the next, so that all before the last cost a
 _SAMPLING, _BIAS = 0.75, 0.45
 _MOST_HALVINGS = 3  # of the step in one round, as its order is only estimated
 _MOST_DOUBTED = 6  # rounds, after which no setting is going to help
-_FEWEST_PATHS = 1024
+_FEWEST_PLANNED = 1024  # paths
 
 
 class Refined(NamedTuple):
@@ -96,7 +97,9 @@ def _excess(outcome: Outcome, goal: float, plan: Plan) -> float:
 
 def _sampling_margin(outcome: Outcome, plan: Plan) -> float:
     """An event that fewer than ten paths have seen may have up to that probability."""
-    return max(outcome.limit.estimate.margin(), 10 / plan.paths if outcome.has(Kind.RARE) else 0)
+    return max(
+        outcome.limit.estimate.margin(), tails.FEW / plan.paths if outcome.has(Kind.RARE) else 0
+    )
 
 
 def _planned(
@@ -113,7 +116,7 @@ def _planned(
         longer = any(each.has(Kind.UNSETTLED, Kind.CONTRADICTED) for each in found)
         return following._replace(h=last.h / 2**finer, horizon=last.horizon * 2**longer)
     longer = any(each.burn_in > 0.5 for each in found)
-    paths, halvings = float(_FEWEST_PATHS), 0
+    paths, halvings = float(_FEWEST_PLANNED), 0
     for name, outcome in outcomes.items():
         if outcome.has(Kind.NO_MEAN):
             continue

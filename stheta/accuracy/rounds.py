@@ -77,8 +77,9 @@ def run_round(plan: Plan, request: Study, pilots: Sequence[Average], clock: Cloc
     estimate, outcomes = means.estimate(), {}
     for k, pilot in enumerate(pilots):
         found = [doubts.FAILED_PATHS] if failed else []
-        found += [doubts.UNDEFINED] if not failed and (means.counts[k] < done).any() else []
-        if tails.tail_index(np.concatenate([each[k] for each in samples])) < tails.HEAVY_BELOW:
+        found += [] if failed else doubts.about_undefined((done - means.counts[k]).sum(axis=(0, 2)))
+        tail = tails.tail_index(np.concatenate([each[k] for each in samples]))
+        if tail < tails.HEAVY_BELOW and not pilot.observable.is_bounded:
             found.append(doubts.HEAVY_TAILS)
         outcomes[pilot.observable.name] = _judged(plan, pilot, estimate[k], found)
     return Round(replace(study, paths=done), outcomes)
@@ -135,9 +136,8 @@ def _judged(plan: Plan, pilot: Average, means: Estimate, found: list[Doubt]) -> 
         found.append(doubts.STILL_MOVING)
     if any(extrapolation.disagree(*pair) for pair in combinations(each_start, 2)):
         found.append(DISAGREEMENT)
-    if pilot.series[-1].is_nearly_constant and tails.is_nearly_constant(
-        by_step(pooled).replicates[1:, -1]
-    ):
+    batches = by_step(pooled).replicates[1:, -1]
+    if is_rare := pilot.series[-1].is_rare and tails.carriers(batches) < tails.FEW:
         found.append(doubts.RARE_EVENTS)
-    found += doubts.against_exact(limit, pilot.exact)
+    found += doubts.against_exact(limit, pilot.exact, is_rare * tails.FEW / plan.paths)
     return Outcome(limit, by_step(pooled), burn_in / WINDOWS, found)

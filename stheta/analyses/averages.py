@@ -17,7 +17,7 @@ from stheta.analyses.settling import survey
 from stheta.ensemble.grid import Cell, Point
 from stheta.errors import LawError
 from stheta.laws.line import exact_law
-from stheta.laws.plane.stationary import exact_plane_law
+from stheta.laws.plane.stationary import exact_plane_law, sample_of_wells
 from stheta.laws.scalar import as_function
 from stheta.measures import extrapolation, tails
 from stheta.measures.estimate import Estimate, Means
@@ -25,15 +25,18 @@ from stheta.measures.stationarity import Finding, burn_in_index
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
 from stheta.model.stable import stable
-from stheta.model.structure import View, view_for
+from stheta.model.structure import View, is_bounded, view_for
 from stheta.study.settings import Study
 
 _UNRESOLVED = 1e-2  # of the mean of |f|, in the last 1e-12 of the law's mass or at a pole
+_FEWEST_CARRIERS = 30  # a tail index of 1.5 gives about 4, and seldom as many as this
 
 
 def averages(study: Study, source: Source) -> list[Average]:
     observables = [
-        Observable(name, study.sde, stable(formula), view_for(study.sde, formula))
+        Observable(
+            name, study.sde, stable(formula), view_for(study.sde, formula), is_bounded(formula)
+        )
         for name, (_, formula) in study.observables.items()
     ]
     laws = _late_laws(study, {each.view for each in observables}, source)
@@ -47,7 +50,7 @@ def averages(study: Study, source: Source) -> list[Average]:
             by_step = [list(_series(study, cell, observables, source)) for cell in read]
             for each, series in zip(observables, zip(*by_step, strict=True), strict=True):
                 own = [laws[each.view, cell] for cell in line]
-                found += _averages(each, series, own, exact.get(each.name, Exact()))
+                found += _averages(each, series, own, exact.get(each.name, Exact()), study.paths)
     doubts.add_disagreements(study, [each for each in found if each.extrapolated])
     found = [narrowed(study, each, source) if each.extrapolated else each for each in found]
     doubts.add_disagreements(study, [each for each in found if each.control])
@@ -71,9 +74,10 @@ def _exact_means(sde: SDE, x0: Point, observables: tuple[Observable, ...]) -> di
     try:
         law = exact_law(sde, x0[0]) if sde.n == 1 else exact_plane_law(sde, x0).law
     except LawError:
-        return {}
+        wells = sample_of_wells(sde, x0) if sde.n == 2 else None
+        return {each.name: Exact(wells=wells) for each in observables}
     means = {}
-    for name, _, formula, _ in observables:
+    for name, _, formula, *_ in observables:
         mean, error = law.mean(_as_function(sde, formula))
         size, doubt = law.mean(_as_function(sde, sympy.Abs(formula, evaluate=False)))
         if sde.n == 1 and (size == math.inf or doubt > _UNRESOLVED * size):
@@ -109,13 +113,15 @@ def _series(
     for observable, mean, kept in zip(observables, means, samples, strict=True):
         sample = np.concatenate(kept)[: tails.SAMPLE]
         is_random = any(g != 0 for i in observable.view.states for g in cell.sde.g[i])
-        is_rare = (
-            is_random and not observable.formula.is_number and tails.is_nearly_constant(sample)
-        )
+        tail, is_rare = tails.tail_index(sample), tails.is_nearly_constant(sample)
+        if observable.is_bounded:  # what looks like a heavy tail is then a rare event
+            is_rare |= tail < tails.HEAVY_BELOW and tails.carriers(sample) < _FEWEST_CARRIERS
+            tail = math.nan
+        is_rare &= is_random and not observable.formula.is_number
         estimate, failed = mean.estimate(), int(study.paths - living[-1])
         burn_in = burn_in_index(estimate, np.array(study.times))
         undefined = living - mean.counts
-        yield Series(cell, estimate, undefined, failed, tails.tail_index(sample), is_rare, *burn_in)
+        yield Series(cell, estimate, undefined, failed, tail, is_rare, *burn_in)
 
 
 def _averages(
@@ -123,11 +129,13 @@ def _averages(
     series: tuple[Series, ...],
     laws: list[LateLaw],
     exact: Exact,
+    paths: int,
 ) -> Iterator[Average]:
     """One for each step, then one for h = 0. `series` may end with the reference's."""
     cells, reference = series[: len(laws)], series[len(laws) :]
     for cell, law in zip(cells, laws, strict=True):
         found = doubts.about_cells([cell], [law], cell.burn_in, observable.view)
+        found += doubts.about_wells(observable, law, exact) if not found else ()
         yield Average(observable, [cell], cell.burn_in, exact, found)
     if len(cells) < 2:
         return
@@ -146,7 +154,9 @@ def _averages(
     if laws[-1].finding != Finding.COLLAPSING:  # no step would mend that
         found += doubts.about_steps(cells[-1].cell, steps, means, limit)
         found += doubts.about_law(cells[-1].cell, observable.view, laws[-2], laws[-1])
-        found += doubts.against_exact(limit, exact)
+        unseen = tails.FEW / paths if doubts.RARE_EVENTS in found else 0
+        found += doubts.against_exact(limit, exact, unseen)
+        found += doubts.about_wells(observable, laws[-1], exact)
         for fine in reference:
             found += doubts.against_reference(steps, means, limit, fine, first)
     yield Average(observable, cells[-4:], first, exact, found, limit, means[-4:], moments)

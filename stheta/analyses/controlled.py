@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import sympy
 
 from stheta.analyses import doubts
 from stheta.analyses.analysis import Source
@@ -16,7 +15,7 @@ from stheta.measures.extrapolation import Extrapolated
 from stheta.measures.generator import coordinates_of
 from stheta.measures.stationarity import burn_in_index, earlier_index
 from stheta.model.domain import Rule
-from stheta.model.nodes import JUMPS, Where, parts_of
+from stheta.model.nodes import JUMPS, KINKS, Where, parts_of
 from stheta.model.sde import SDE
 from stheta.model.structure import by_distance
 from stheta.study.settings import Study
@@ -24,7 +23,6 @@ from stheta.study.settings import Study
 FEWEST_PATHS = 256
 _LEARNING_POINTS = 2**15
 _LEARNING_TIMES = 16  # spread out, so that each point is nearly a sample of its own
-_KINKS = (*JUMPS, Where, sympy.Abs, sympy.Min, sympy.Max)
 # With the term in h mostly gone, one in h^1.5 can cancel the rest of it, and three means then look
 # converged. At a reflecting wall the error left was up to three times their span.
 _SPANS = 3
@@ -99,7 +97,7 @@ def _is_rough(control: Control) -> bool:
     """Walls and kinks add half powers of h to the error."""
     sde, states = control.sde, {each.state for each in control.coordinates}
     parts = parts_of([entry for i in states for entry in (sde.b[i], *sde.g[i])])
-    has_kinks = any(isinstance(part, _KINKS) for part in parts)
+    has_kinks = any(isinstance(part, KINKS) for part in parts)
     return has_kinks or any(each.walls for each in control.coordinates)
 
 

@@ -48,7 +48,14 @@ class Doubt(NamedTuple):
 
 
 UNDEFINED = Doubt(
-    "the formula has no finite value on some paths", "extend it to all states", Kind.NO_MEAN
+    "the formula has no finite value on some paths",
+    "extend it to all states, as with abs or max",
+    Kind.NO_MEAN,
+)
+OVERSHOOT = Doubt(
+    "steps overshoot to where the formula has no finite value",
+    "use smaller ones, or extend it with abs or max",
+    Kind.FAILED,
 )
 FAILED_PATHS = Doubt(
     "failed paths are left out, which biases the mean", "see failures.csv", Kind.FAILED
@@ -75,6 +82,7 @@ class Observable(NamedTuple):
     sde: SDE
     formula: sympy.Expr  # in its stable form
     view: View
+    is_bounded: bool
 
     def values(self, states: np.ndarray) -> np.ndarray:
         return evaluate([self.formula], self.sde.symbols, states)[..., 0]
@@ -84,6 +92,7 @@ class Exact(NamedTuple):
     value: float = np.nan
     error: float = np.nan
     diverges: bool = False  # its quadrature, though that of the law does not
+    wells: np.ndarray | None = None  # where there is no value: states from all of them
 
 
 class Series(NamedTuple):
@@ -94,7 +103,7 @@ class Series(NamedTuple):
     undefined: np.ndarray  # for each time, the living paths on which the formula has no value
     failed: int
     tail_index: float
-    is_nearly_constant: bool
+    is_rare: bool
     burn_in: int
     has_settled: bool
 
@@ -132,8 +141,7 @@ def about_cells(
     doubts, cell = [], series[0].cell
     if consistency.flaw(cell):
         doubts.append(INCONSISTENT)
-    if any(each.undefined[first:].any() for each in series):
-        doubts.append(UNDEFINED)
+    doubts += about_undefined([each.undefined[first:].sum() for each in series])
     if any(each.failed for each in series):
         doubts.append(FAILED_PATHS)
     if collapse := next((law.detail for law in laws if law.finding == Finding.COLLAPSING), ""):
@@ -153,9 +161,14 @@ def about_cells(
         doubts.append(UNTESTED)
     if np.fmin.reduce([each.tail_index for each in series]) < tails.HEAVY_BELOW:
         doubts.append(HEAVY_TAILS)
-    if any(each.is_nearly_constant for each in series):
+    if any(each.is_rare for each in series):
         doubts.append(RARE_EVENTS)
     return doubts
+
+
+def about_undefined(counts: Sequence[int]) -> list[Doubt]:
+    """By step, from the coarsest. Counts that fall fast with it are the scheme's doing."""
+    return [OVERSHOOT if counts[-1] < max(counts) / 2 else UNDEFINED] if any(counts) else []
 
 
 def about_steps(
@@ -194,8 +207,25 @@ def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterato
             return
 
 
-def against_exact(limit: Extrapolated, exact: Exact) -> Iterator[Doubt]:
-    if abs(limit.estimate.value - exact.value) - 3 * exact.error > 2 * limit.margin():
+def about_wells(observable: Observable, law: LateLaw, exact: Exact) -> Iterator[Doubt]:
+    """By Chebyshev's inequality, no law has over 1/k² of its mass k standard deviations out."""
+    if exact.wells is None:
+        return
+    view, (mean, variance) = observable.view, np.split(law.moments.value, 2)
+    distance = np.abs(view.of(exact.wells) - mean) / np.sqrt(variance + (1e-6 * mean) ** 2)
+    for k in (10, 5):
+        if (shares := (distance > k).mean(axis=0)).max() > 2 / k**2:
+            i = view.owners()[column := shares.argmax()]
+            place = np.quantile(exact.wells[distance[:, column] > k, i], 0.5, method="lower")
+            cause = f"the paths miss a well near {observable.sde.state[i]} = {place:.2g}"
+            remedy = "the mean is that of the others, unless a longer horizon reaches it"
+            yield Doubt(cause, remedy, Kind.CONTRADICTED)
+            return
+
+
+def against_exact(limit: Extrapolated, exact: Exact, unseen: float = 0) -> Iterator[Doubt]:
+    """`unseen` is what a rare event may add, where the interval cannot show it."""
+    if abs(limit.estimate.value - exact.value) - 3 * exact.error > 2 * limit.margin() + unseen:
         remedy = "the horizon is too short or h too coarse"
         yield Doubt(f"quadrature gives {exact.value:.10g}", remedy, Kind.CONTRADICTED)
 

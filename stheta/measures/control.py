@@ -35,10 +35,6 @@ class Control(NamedTuple):
     widening: float = 1.0  # of the sampling margin, for the unseen tails
     resolution: float = 0.0  # the least margin that it can vouch for
 
-    @property
-    def degree(self) -> int:
-        return len(self.basis[-1])
-
     def at(self, states: np.ndarray, first_path: int = 0) -> np.ndarray:
         """Lφ, shaped (path, time), for states shaped (path, time, component)."""
         result = np.empty(states.shape[:2])

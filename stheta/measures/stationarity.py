@@ -50,7 +50,9 @@ def persistence(earlier: np.ndarray, later: np.ndarray) -> float:
     usable = (np.abs(earlier).max(axis=1) < 1e100) & (np.abs(later).max(axis=1) < 1e100)
     if usable.sum() < 8 * earlier.shape[1]:
         return math.nan
-    x, y = (sample[usable] - sample[usable].mean(axis=0) for sample in (earlier, later))
+    # From one of the paths first, as a mean would leave rounding where all are equal.
+    shifted = (sample[usable] - sample[usable][0] for sample in (earlier, later))
+    x, y = (sample - sample.mean(axis=0) for sample in shifted)
     return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(x, y, rcond=1e-8)[0])).max())
 
 

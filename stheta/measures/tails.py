@@ -6,12 +6,20 @@ import numpy as np
 
 SAMPLE = 2**18  # values from the later half of a run
 HEAVY_BELOW = 2.1  # the variance is infinite from a tail index of 2 down
+FEW = 10  # samples, from fewer of which limits say nothing of an event
 
 
 def is_nearly_constant(sample: np.ndarray) -> bool:
-    """Limits say nothing of an event that fewer than ten samples have seen."""
     sample = sample[~np.isnan(sample)]
-    return len(sample) > 10 and bool((sample != np.median(sample)).sum() < 10)
+    return len(sample) > FEW and bool((sample != np.median(sample)).sum() < FEW)
+
+
+@np.errstate(all="ignore")
+def carriers(sample: np.ndarray) -> float:
+    """How many values carry the variance; for an indicator, the number of hits."""
+    deviations = np.abs(sample[~np.isnan(sample)] - np.nanmedian(sample))
+    squares = (deviations / deviations.max(initial=0)) ** 2
+    return float(np.nan_to_num(squares.sum() ** 2 / (squares**2).sum()))
 
 
 def tail_index(sample: np.ndarray) -> float:

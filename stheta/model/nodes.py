@@ -100,6 +100,9 @@ class Where(sympy.Function):
         return None
 
 
+KINKS = (*JUMPS, Where, sympy.Abs, sympy.Min, sympy.Max)
+
+
 class Series(sympy.Function):
     """Series(x, c0, c1, ...) is c0 + c1 x + ..., with constant c, kept whole for Horner's rule."""
 

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 import sympy
 
 from stheta.model.derivative import gradient
-from stheta.model.nodes import JUMPS, Series, Where, rebuilt
+from stheta.model.nodes import KINKS, Series, Where, rebuilt
 from stheta.model.zeros import MP, ZERO, affine_slopes, landmarks, precise, real_zeros
 
 _U = sympy.Symbol("(u)", real=True)  # no state can have this name
-_KINKS = (*JUMPS, Where, sympy.Abs, sympy.Max, sympy.Min)
 _TERMS = 14  # they reach to about 0.4 of the formula's scale, beyond which it cancels little
 _SPACING = MP.mpf(10) ** -30  # of the points that the series is read from
 _MOST_ZEROS = 8  # a periodic denominator has no end of them
@@ -104,7 +103,7 @@ def _through(node: sympy.Expr, u: sympy.Expr) -> sympy.Expr | None:
             function = node.subs(u, _U)
     except ValueError:  # from a min or max of what is not real, which is a kink anyway
         return None
-    return function if function.free_symbols == {_U} and not function.has(*_KINKS) else None
+    return function if function.free_symbols == {_U} and not function.has(*KINKS) else None
 
 
 def _split(product: sympy.Expr, u: sympy.Expr) -> tuple[list[sympy.Expr], sympy.Expr]:
@@ -183,7 +182,7 @@ def _mend_quotient(node: sympy.Expr, pole: sympy.Expr, related: list[sympy.Expr]
     """A numerator in several variables, as in (exp(x) - exp(y))/(x - y), is divided by a power of
     the affine u on which its denominator vanishes. What is left is a function of u."""
     divisor = next((f for f in related if f.is_Pow and f.base == pole and f.exp.is_Integer), None)
-    numerators = [f for f in related if not mended(f).poles and not f.has(*_KINKS)]
+    numerators = [f for f in related if not mended(f).poles and not f.has(*KINKS)]
     if divisor is None or not -3 <= divisor.exp < 0 or not numerators:
         return None
     numerator, order = sympy.Mul(*numerators), -int(divisor.exp)

@@ -7,9 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from stheta.model.nodes import parts_of
+from stheta.model.nodes import Named, parts_of, sigmoid
 from stheta.model.sde import SDE
 from stheta.model.zeros import affine_slopes
+
+_BOUNDED = (
+    *(sympy.sin, sympy.cos, sympy.tanh, sympy.atan, sympy.atan2, sympy.erf),
+    *(sympy.sign, sympy.Heaviside, sigmoid),
+)
+_KEEP_BOUNDS = (sympy.Add, sympy.Mul, sympy.Abs, sympy.Min, sympy.Max, sympy.exp, Named)
 
 
 class View(NamedTuple):
@@ -72,6 +78,20 @@ def unconfined(sde: SDE) -> list[int]:
     return [i for i in range(sde.n) if i not in held and i not in sde.domain.bounds]
 
 
+def is_bounded(node: sympy.Expr) -> bool:
+    """True only where its form shows that."""
+    if node.is_number or isinstance(node, _BOUNDED):
+        return True
+    if node.is_Pow and node.exp.is_negative:
+        constant, rest = node.base.as_coeff_Add()
+        return bool(constant > 0 and rest.is_nonnegative)
+    if node.is_Pow:
+        return bool(node.exp.is_number and is_bounded(node.base))
+    if isinstance(node, sympy.exp) and node.args[0].is_nonpositive:
+        return True
+    return isinstance(node, _KEEP_BOUNDS) and all(map(is_bounded, node.args))
+
+
 def _coefficients(sde: SDE, states: Iterable[int]) -> list[sympy.Expr]:
     return [entry for i in states for entry in (sde.b[i], *sde.g[i]) if not entry.is_number]
 
@@ -87,7 +107,7 @@ def _view(sde: SDE, formulas: list[sympy.Expr]) -> View:
     seen = set(waiting)
     while waiting:
         node = waiting.pop()
-        is_wave = isinstance(node, sympy.sin | sympy.cos | sympy.tan)
+        is_wave = isinstance(node, sympy.sin | sympy.cos | sympy.tan | sympy.cot)
         if is_wave and (slopes := affine_slopes(node.args[0])):
             for x, slope in slopes.items():
                 frequencies[x].add(abs(slope))

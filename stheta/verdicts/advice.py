@@ -25,7 +25,7 @@ def for_angles(study: Study) -> str:
 @np.errstate(all="ignore")
 def for_boundaries(study: Study) -> str:
     sde, x0, entries = study.sde, np.array(study.grid["x0"][0]), {}
-    for i in (i for i in range(min(sde.n, 256)) if i not in sde.domain.bounds):
+    for i in (i for i in range(sde.n) if i not in sde.domain.bounds):
         ends = [_end(sde, x0, i, direction) for direction in (-1, 1)]
         if finite := [
             (end, side) for end, side in zip(ends, (1, -1), strict=True) if math.isfinite(end)

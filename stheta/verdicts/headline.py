@@ -63,8 +63,11 @@ def of_run(study: Study, tables: Tables) -> Headline:
             told.averages.append(best := _soundest(study, rows))
             # A clean headline must not hide that the table holds doubted rows beside it.
             doubted = rows[(rows.h == best["h"]) & (rows.warning != "")].to_dict("records")
+            if best["h"] and not doubted:  # then it says why it is not the equation's own
+                doubted = rows[(rows.h == 0) & (rows.warning != "")].to_dict("records")
             if doubted and not best["warning"]:
-                place, why = described({**doubted[0], "h": None}), doubted[0]["warning"]
+                h = 0 if best["h"] and not doubted[0]["h"] else None
+                place, why = described({**doubted[0], "h": h}), doubted[0]["warning"]
                 beside.setdefault((place, why), []).append(f"'{name}'")
     for (place, why), names in beside.items():
         told.warnings.append(f"At {place}, the mean of {notation.listed(names)} is doubted: {why}.")

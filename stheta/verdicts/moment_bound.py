@@ -19,8 +19,11 @@ def judge(evidence: Evidence) -> Iterator[tuple[Place, Judgement]]:
     for (cell,), rows in evidence.groups("second_moments").items():
         last = rows[-1]
         measured = f"At the horizon E|X|² is {interval(last.mean_square, last.low, last.high)}"
-        finite = f"{measured}." if math.isfinite(last.mean_square) else ""
-        obstacle = evidence.caveats([cell]).obstacle(finite, needs_stationarity=False)
+        if not last.resolved:
+            measured += ", or far more, as a few paths carry it"
+        is_told = math.isfinite(last.mean_square) and not cell.sde.domain.periods
+        told = f"{measured}." if is_told else ""
+        obstacle = evidence.caveats([cell]).obstacle(told, needs_stationarity=False)
         yield evidence.study.place(cell), obstacle or evidence.qualified(_judged(rows, measured))
 
 

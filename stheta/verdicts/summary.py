@@ -8,6 +8,7 @@ import pandas as pd
 
 import stheta
 from stheta.measures.folds import find_fold
+from stheta.schemes import theta
 from stheta.sources import declared, versions
 from stheta.study.settings import Study
 from stheta.theory.bounds import Guarantee
@@ -46,7 +47,8 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
             "The check ran out of time, so it may have proved less than it could. A second run "
             "gives it five times as long, and `stheta check --seconds` any time."
         )
-    rates = [guarantee.for_theta(theta) for theta in study.grid["theta"] if not study.sde.domain]
+    is_covered = theta.SCHEME in study.grid["scheme"] and not study.sde.domain
+    rates = list(map(guarantee.for_theta, study.grid["theta"])) if is_covered else []
     return {**check, "theory": rates, "warnings": warnings, "notes": notes}
 
 
