@@ -53,7 +53,7 @@ def sweep() -> None:
             f"{kernels:.1f} s and {laws:.1f} s",
         ),
         (f"{VALUES} values, whole", f"{many:.1f} s"),
-        ("that, over twice the first row plus the second", f"**{many / allowed:.2f}**"),
+        ("that, over the time of two single runs and the row between", f"**{many / allowed:.2f}**"),
     ]
     print_table([f"A sweep, on {cores} cores", ""], rows)
 
