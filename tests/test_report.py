@@ -234,7 +234,7 @@ def test_beside_a_pole_the_tail_is_smooth_and_a_narrow_mode_stays():
     curve = smooth_density(x, np.array([0, np.inf]))
     ratio = curve["density"] / stats.gamma.pdf(curve["x"], 0.2) / 0.998
     tail = ratio[(curve["x"] > 0.5) & (curve["x"] < 2)]
-    assert curve["has_pole"]
+    assert curve["is_spike"]
     assert np.std(np.diff(tail)) < 0.015  # counting noise, with the pole's kernel, gives 0.05
     np.testing.assert_allclose(tail, 1, atol=0.1)  # 4 errors of the 1,500 points under a kernel
     assert curve["density"][curve["x"] > 2].max() > 0.06  # of 0.086; smoothed over, 0.015

@@ -9,8 +9,9 @@ from stheta.measures.estimate import alive
 
 _BINS = 1024
 _DRAWN = 256
+_END = _DRAWN // 20
 _SPIKE = 30  # times the height that three quarters of a curve stay under
-_SPREAD = 0.05  # of the distance from a pole; it bends a tail of four e-foldings by 2%
+_SPREAD = 0.05  # of the distance from a spike; it bends a tail of four e-foldings by 2%
 
 
 def bulk(values: np.ndarray, ends: Sequence[float] = (-np.inf, np.inf)) -> tuple[float, float]:
@@ -31,7 +32,8 @@ def smooth_density(
 
     The range stops at a boundary, where the kernel is mirrored so that this stays sharp; on a
     whole circle it wraps. `outside` is the share beyond the range, and `atom` the share exactly on
-    the domain's `ends`, which is no density. With `has_pole`, the curve is a spike at an end.
+    the domain's `ends`, which is no density. `is_spike` says that the curve towers near an end,
+    as at a pole or before a heavy tail.
     """
     sample = sample[np.isfinite(sample).all(axis=1)].clip(-1e300, 1e300)
     is_free = ~np.isin(sample, ends)
@@ -49,11 +51,12 @@ def smooth_density(
     halves = (np.histogram(sample[k::2][is_free[k::2]], _BINS, (low, high))[0] for k in (0, 1))
     wraps = is_angle and (low, high) == tuple(ends)
     masses, noise = _smoothed(np.array(list(halves)) / sample.size, wraps)
-    poles = [k for k in (0, -1) if not wraps and masses[k] > _SPIKE * np.quantile(masses, 0.75)]
-    masses = _widened(masses, noise, poles) if poles else masses
+    peaks = () if wraps else (masses[:_END].argmax(), -1 - masses[::-1][:_END].argmax())
+    spikes = [k for k in peaks if masses[k] > _SPIKE * np.quantile(masses, 0.75)]
+    masses = _widened(masses, noise, spikes) if spikes else masses
     x, atom = low + (high - low) * (np.arange(_DRAWN) + 0.5) / _DRAWN, 1 - is_free.mean()
     outside = (((sample < low) | (sample > high)) & is_free).mean()
-    curve = {"x": x, "density": masses * _DRAWN / (high - low), "has_pole": bool(poles)}
+    curve = {"x": x, "density": masses * _DRAWN / (high - low), "is_spike": bool(spikes)}
     return curve | {"paths": len(sample), "outside": outside, "atom": atom}
 
 
@@ -78,13 +81,13 @@ def _smoothed(halves: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
     return masses.clip(0), noise
 
 
-def _widened(masses: np.ndarray, noise: np.ndarray, poles: list[int]) -> np.ndarray:
-    """The kernel that suits a pole leaves the tail ragged, so it widens with the distance.
+def _widened(masses: np.ndarray, noise: np.ndarray, spikes: list[Any]) -> np.ndarray:
+    """The kernel that suits a spike leaves the tail ragged, so it widens with the distance.
 
     `noise` is the difference of the two halves. What stands out of it is kept, as a mode may.
     """
     bins = np.arange(len(masses))
-    widths = _SPREAD * (np.abs(bins[:, None] - bins[poles]).min(axis=1) + 0.5)
+    widths = _SPREAD * (np.abs(bins[:, None] - bins[spikes]).min(axis=1) + 0.5)
     weights = np.exp(-(((bins[:, None] - bins) / widths[:, None]) ** 2) / 2)
     wide = weights @ masses / weights.sum(axis=1)
     variance = wide * np.mean(noise[wide > 0] ** 2 / wide[wide > 0])  # as of counts

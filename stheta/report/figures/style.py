@@ -138,8 +138,8 @@ def log_scale(axes: Any, values: Sequence[float]) -> None:
 
 
 def density_axis(axes: Any, curves: Sequence[Any]) -> None:
-    """From 0; logarithmic if a curve has a pole, beside which the rest would lie flat."""
-    if any(curve["has_pole"] for curve in curves if curve):
+    """From 0; logarithmic if a curve has a spike, beside which the rest would lie flat."""
+    if any(curve["is_spike"] for curve in curves if curve):
         peak = max(max(curve["density"]) for curve in curves if curve)
         log_scale(axes, [peak / 1e4, peak])
     else:
