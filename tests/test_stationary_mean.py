@@ -9,6 +9,7 @@ from scipy import special, stats
 from stheta import SDE, InputError, stationary_mean
 from stheta.accuracy import refinement, rounds
 from stheta.accuracy.plan import Clock
+from stheta.laws.plane.guide import may_have_several_wells
 from tests.helpers import BROWNIAN, EXAMPLE_1, EXAMPLE_2, MEAN_1, OU, assert_mean, run_stages, table
 from tests.test_doubts import LORENZ
 from tests.test_observables import assert_covers
@@ -56,6 +57,25 @@ def test_a_rare_event_is_called_that(formula):
     found = stationary_mean(OU, formula, 0, 1e-3, AMPLE)
     assert found.value.item() < 1e-3
     assert re.fullmatch(r"[^;]*rare events[^;]*", found.warning.item())
+
+
+@pytest.mark.slow
+def test_a_well_that_no_grid_can_weigh_is_named():
+    sde = SDE(["x", "y"], ["x - x^3 + 0.01", "-y"], [0.1, 1])
+    found = stationary_mean(sde, ["x", "y^2"], [-1, 0], 1e-2, AMPLE)
+    assert "miss a well near x = 1," in found.warning["x"]
+    assert not found.warning["y^2"]
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "expected"),
+    [
+        (["x - x^3", "-y"], [1, 1], True),
+        (["x*(1 - x/2.5) - x*y/(1 + x)", "y*(x/(1 + x) - 0.4)"], ["x/10", "y/10"], False),
+    ],
+)
+def test_the_law_of_two_states_is_consulted_only_about_wells(drift, noise, expected):
+    assert may_have_several_wells(SDE(["x", "y"], drift, noise), (1, 1)) == expected
 
 
 def test_a_seed_gives_one_answer_and_its_settings_make_a_study(tmp_path, monkeypatch):
@@ -121,13 +141,6 @@ def test_when_time_runs_out_the_interval_is_wider_and_the_cost_is_told(monkeypat
         (OU, "tan(x)", 1, "does not converge"),
         (OU, "log(x)", 1, "no finite value on some paths"),
         (OU, "1e200x^2", 0, "beyond double precision"),
-        pytest.param(
-            SDE(["x", "y"], ["x - x^3", "-y"], [0.1, 1]),
-            "x",
-            1,
-            "miss a well near x = -1",
-            marks=pytest.mark.slow,
-        ),
         (SDE("x", "1 - x", "0.8sqrt(x)"), "x^2", 1, "fail even at"),  # at first only the coarsest
         (SDE(**CIR), "x", 0.04, r"domain: \{x: \{within: \[0, inf\]"),
     ],

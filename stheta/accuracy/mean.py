@@ -80,7 +80,7 @@ def _request(sde: SDE, observables: Any, x0: Any, seed: Any) -> Study:
     with at("seed"):
         seed = read_seed(seed)
     # The law of two states takes longer than most answers, so it is asked only about wells.
-    has_laws = sde.n == 1 or (sde.n == 2 and may_have_several_wells(sde))
+    has_laws = sde.n == 1 or (sde.n == 2 and any(may_have_several_wells(sde, x) for x in starts))
     grid = {"scheme": (theta.SCHEME,), "theta": (), "h": (), "x0": tuple(starts)}
     return Study("", "", sde, grid, (), 0, seed, 0, (), None, 1, formulas, (), 0, has_laws)
 

@@ -139,5 +139,6 @@ def _judged(plan: Plan, pilot: Average, means: Estimate, found: list[Doubt]) -> 
     batches = by_step(pooled).replicates[1:, -1]
     if is_rare := pilot.series[-1].is_rare and tails.carriers(batches) < tails.FEW:
         found.append(doubts.RARE_EVENTS)
+    found += (doubt for doubt in pilot.doubts if doubt.kind == Kind.MISSED)
     found += doubts.against_exact(limit, pilot.exact, is_rare * tails.FEW / plan.paths)
     return Outcome(limit, by_step(pooled), burn_in / WINDOWS, found)

@@ -33,6 +33,7 @@ class Kind(Enum):
     UNSETTLED = auto()  # the horizon is too short
     COARSE = auto()  # the steps are too large
     CONTRADICTED = auto()  # one of those two
+    MISSED = auto()  # a well, which may or may not matter
     NO_MEAN = auto()
     HEAVY = auto()
     RARE = auto()
@@ -168,7 +169,8 @@ def about_cells(
 
 def about_undefined(counts: Sequence[int]) -> list[Doubt]:
     """By step, from the coarsest. Counts that fall fast with it are the scheme's doing."""
-    return [OVERSHOOT if counts[-1] < max(counts) / 2 else UNDEFINED] if any(counts) else []
+    is_falling = len(counts) > 1 and counts[-1] <= counts[-2] / 4
+    return [OVERSHOOT if is_falling else UNDEFINED] if any(counts) else []
 
 
 def about_steps(
@@ -208,7 +210,7 @@ def about_law(cell: Cell, view: View, coarse: LateLaw, fine: LateLaw) -> Iterato
 
 
 def about_wells(observable: Observable, law: LateLaw, exact: Exact) -> Iterator[Doubt]:
-    """By Chebyshev's inequality, no law has over 1/k² of its mass k standard deviations out."""
+    """By Chebyshev's inequality, the cell has under 1/k² of its mass k standard deviations out."""
     if exact.wells is None:
         return
     view, (mean, variance) = observable.view, np.split(law.moments.value, 2)
@@ -218,8 +220,8 @@ def about_wells(observable: Observable, law: LateLaw, exact: Exact) -> Iterator[
             i = view.owners()[column := shares.argmax()]
             place = np.quantile(exact.wells[distance[:, column] > k, i], 0.5, method="lower")
             cause = f"the paths miss a well near {observable.sde.state[i]} = {place:.2g}"
-            remedy = "the mean is that of the others, unless a longer horizon reaches it"
-            yield Doubt(cause, remedy, Kind.CONTRADICTED)
+            remedy = "take this as the mean over the other wells"
+            yield Doubt(f"{cause}, of unknown weight", remedy, Kind.MISSED)
             return
 
 

@@ -84,7 +84,7 @@ def is_bounded(node: sympy.Expr) -> bool:
         return True
     if node.is_Pow and node.exp.is_negative:
         constant, rest = node.base.as_coeff_Add()
-        return bool(constant > 0 and rest.is_nonnegative)
+        return bool(constant >= 1 and rest.is_nonnegative)  # a small one only softens a pole
     if node.is_Pow:
         return bool(node.exp.is_number and is_bounded(node.base))
     if isinstance(node, sympy.exp) and node.args[0].is_nonpositive:

@@ -134,8 +134,13 @@ def _starts(sde: SDE, box: Box) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def may_have_several_wells(sde: SDE) -> bool:
-    return len(_starts(sde, (Barriers(-np.inf, np.inf),) * 2)) > 1
+def may_have_several_wells(sde: SDE, x0: tuple[float, ...]) -> bool:
+    """Whether paths could reach two zeros of the drift that are no saddles."""
+    try:
+        zeros = _starts(sde, invariant_box(sde, np.array(x0)))
+    except LawError:
+        return False
+    return bool((np.linalg.det(_slopes(sde, [*map(stable, sde.b)], zeros)) >= 0).sum() > 1)
 
 
 def _rate(sde: SDE, box: Box, points: np.ndarray, last_step: float) -> float:
