@@ -2,8 +2,10 @@
 
 import pytest
 
+from stheta import SDE
+from stheta.measures.conservation import leaking_states
 from stheta.report.wording import means
-from tests.helpers import run_stages, scalar, summary, table
+from tests.helpers import final, run_stages, scalar, summary, table
 
 LORENZ = {
     "state": ["x", "y", "z"],
@@ -144,3 +146,39 @@ def test_what_a_heavy_tail_hides_is_said_beside_the_number(tmp_path):
     assert any("h = 0, " in each and "steps overshoot" in each for each in told["warnings"])
     moments = [check["measured"] for check in told["checks"] if check["name"] == "moment-bound"]
     assert all("or far more" in each for each in moments)
+
+
+@pytest.mark.parametrize("pull", [0, 4])
+def test_paths_that_leave_their_sphere_are_doubted_and_the_remedy_works(tmp_path, pull):
+    model = {
+        "state": ["x", "y", "z"],
+        "drift": [f"{pull}*(1 - x^2 - y^2 - z^2)*{name}" for name in "xyz"],
+        "diffusion": [[0, "z", "-y"], ["-z", 0, "x"], ["y", "-x", 0]],
+        "calculus": "stratonovich",
+    }
+    settings = {"theta": 0.5, "h": [1 / 128, 1 / 256], "horizon": 6, "reference": "none"}
+    rows = limits(tmp_path, model=model, x0=[0, 0, 1], observables={"cap": "z > 0.5"}, **settings)
+    warnings = " ".join(summary(tmp_path)["warnings"])
+    if pull:  # Archimedes: z is uniform
+        assert not rows.warning.item() + warnings
+        assert abs(rows.value.item() - 0.25) < (rows.high - rows.low).item() < 0.03
+    else:
+        assert "quadratic in x, y and z that the equation conserves" in rows.warning.item()
+        assert "conserves a quadratic" in warnings
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise"),
+    [
+        (["y - x", "x - y", "-z"], [[1, 0], [-1, 0], [0, 1]]),  # x + y is conserved, and kept
+        (["-x", "-y", "-z"], [[1], [1], [1]]),  # the paths stay on a line
+        (["y", "-x - y", "x - z"], [0, 1, 0]),
+        (["-x", 0, "-z"], [1, 0, 0]),
+    ],
+)
+def test_degenerate_noise_alone_is_no_lost_quadratic(drift, noise):
+    sde = SDE(["x", "y", "z"], drift, noise)
+    sample = final(sde, [1, 1, 1], 0.5, 1 / 8, 4, 256)
+    assert not leaking_states(sde, range(3), sample)
+    sample[0, 0] = 1e100
+    assert not leaking_states(sde, range(3), sample)

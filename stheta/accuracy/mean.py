@@ -106,7 +106,7 @@ def _refusals(pilot: Pilot, name: str) -> Iterator[str]:
     elif any(each.moments and not np.isfinite(each.moments.value).all() for each in starts):
         yield "the paths grow without bound, so there is no stationary law"
     elif hopeless := [doubt for doubt in doubts if doubt.kind == Kind.NO_MEAN]:
-        yield f"there is no stationary mean to give, as {hopeless[0]}"
+        yield f"no stationary mean can be given, as {hopeless[0]}"
     elif not all(math.isfinite(limit.margin()) for limit in limits.values()):
         yield "the formula's variance is beyond double precision: rescale it"
     elif pilot.kinds(name) & set(CURABLE):
@@ -145,7 +145,7 @@ def _warnings(outcome: Outcome, found: Refined, tolerance: float) -> Iterator[st
     if (margin := outcome.limit.margin()) > tolerance and found.seconds_needed:
         yield (
             f"time ran out at ±{margin:.2g}: the tolerance would take about "
-            f"{notation.duration(found.seconds_needed)}"
+            f"{notation.duration(found.seconds_needed)} more"
         )
     elif margin > tolerance and not outcome.doubts:
         yield f"±{margin:.2g} is as far as rounding or the other formulas allow: ask for no less"

@@ -151,7 +151,7 @@ def _averages(
     found = doubts.about_cells(cells[-3:], laws[-3:], first, observable.view)
     if exact.diverges and doubts.RARE_EVENTS not in found:  # those lie in the far tail anyway
         found = [doubt for doubt in found if doubt != doubts.HEAVY_TAILS] + [doubts.DIVERGENT]
-    if laws[-1].finding != Finding.COLLAPSING:  # no step would mend that
+    if laws[-1].finding not in (Finding.COLLAPSING, Finding.LEAKING):  # no step would mend it
         found += doubts.about_steps(cells[-1].cell, steps, means, limit)
         found += doubts.about_law(cells[-1].cell, observable.view, laws[-2], laws[-1])
         unseen = tails.FEW / paths if doubts.RARE_EVENTS in found else 0

@@ -10,7 +10,7 @@ import sympy
 
 from stheta import notation
 from stheta.ensemble.grid import Cell, described
-from stheta.measures import extrapolation, tails
+from stheta.measures import conservation, extrapolation, tails
 from stheta.measures.control import Control
 from stheta.measures.estimate import Estimate
 from stheta.measures.extrapolation import Extrapolated
@@ -148,6 +148,9 @@ def about_cells(
     if collapse := next((law.detail for law in laws if law.finding == Finding.COLLAPSING), ""):
         remedy = f"{collapse}, so expect the value there"
         return [*doubts, Doubt("the law collapses, as at extinction", remedy, Kind.NO_MEAN)]
+    if laws[-1].finding == Finding.LEAKING:
+        cause = f"the steps lose a quadratic in {laws[-1].detail} that the equation conserves"
+        return [*doubts, Doubt(cause, conservation.REMEDY, Kind.NO_MEAN)]
     is_moving = not all(each.has_settled for each in series)
     remembers = any(law.finding in UNSETTLED for law in laws)
     unwrapped = (i for i, period in zip(*view, strict=True) if period is None)

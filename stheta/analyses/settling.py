@@ -12,14 +12,18 @@ from stheta.errors import CollapseError, LawError
 from stheta.laws.line import exact_law
 from stheta.measures import stationarity
 from stheta.measures.collapse import collapse_points
+from stheta.measures.conservation import leaking_states
 from stheta.measures.estimate import Estimate, Means, head, squared_length
 from stheta.measures.stationarity import Finding
 from stheta.model.sde import SDE
 from stheta.model.structure import View
+from stheta.notation import listed
 from stheta.study.settings import Study
 
 _SAMPLE = 4096  # paths for the regression, the ranks and the quartiles
 _FEWEST_PATHS = 16
+
+Fate = tuple[Finding, str] | None  # what no longer horizon would mend, and its detail
 
 
 class Moments(NamedTuple):
@@ -50,20 +54,20 @@ def survey(study: Study, cells: list[Cell], view: View, source: Source) -> list[
     earlier = stationarity.earlier_index(times)
     halfway = max(1, int(np.searchsorted(times, times[-1] / 2, side="right")) - 1)
     moments = [_moments(cell, study.paths, view, source) for cell in cells]
-    transients, collapses = [], []
+    transients, fates = [], []
     for cell, found in zip(cells, moments, strict=True):
         sample = head(source.states(cell), _SAMPLE, [earlier, 1, (halfway + 1) // 2, halfway, -1])
-        collapses.append(_collapse(cell, view, sample[:, 1:]))
+        fates.append(_fate(cell, view, sample[:, 1:]))
         ends = view.of(sample[:, [0, -1]])
         in_time = (found.features(), times, found.scale(), ends)
         transients.append(stationarity.drift_in_time(*in_time) if earlier else None)
     steady = [found for found, each in zip(moments, transients, strict=True) if each is None]
 
-    def settling(found: Moments, transient: stationarity.Transient | None, fate: str) -> Settling:
+    def settling(found: Moments, transient: stationarity.Transient | None, fate: Fate) -> Settling:
         if found.paths_ok[-1] < _FEWEST_PATHS:
             return Settling(found, Finding.TOO_FEW_PATHS)
         if fate:
-            return Settling(found, Finding.COLLAPSING, detail=fate)
+            return Settling(found, fate[0], detail=fate[1])
         finding = Finding.MOVING if transient else Finding.DISAGREEING
         gaps = (
             stationarity.gap_between_starts(
@@ -77,7 +81,7 @@ def survey(study: Study, cells: list[Cell], view: View, source: Source) -> list[
         is_tested = earlier or len(steady) > 1
         return Settling(found, Finding.STATIONARY if is_tested else Finding.TOO_FEW_TIMES)
 
-    return list(map(settling, moments, transients, collapses))
+    return list(map(settling, moments, transients, fates))
 
 
 def _moments(cell: Cell, paths: int, view: View, source: Source) -> Moments:
@@ -93,6 +97,14 @@ def _moments(cell: Cell, paths: int, view: View, source: Source) -> Moments:
     mean, count = first.estimate(), first.counts
     variance = second.estimate().map(lambda m: (m - mean.replicates**2) * count / (count - 1))
     return Moments(mean.map(lambda m: m + centre), variance, square.estimate(), count[:, 0])
+
+
+def _fate(cell: Cell, view: View, sample: np.ndarray) -> Fate:
+    if where := _collapse(cell, view, sample):
+        return Finding.COLLAPSING, where
+    if states := leaking_states(cell.sde, view.states, sample[:, -1]):
+        return Finding.LEAKING, listed([cell.sde.state[i] for i in states])
+    return None
 
 
 def _collapse(cell: Cell, view: View, sample: np.ndarray) -> str:

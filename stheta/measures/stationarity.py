@@ -19,6 +19,7 @@ class Finding(StrEnum):
     MOVING = "still moving"
     DISAGREEING = "starts disagree"
     COLLAPSING = "collapsing"
+    LEAKING = "not conserved"  # the paths leave a surface that the equation keeps them on
     UNCONFINED = "unconfined"  # stationary but for states, such as angles, that nothing holds
     TOO_FEW_PATHS = "too few paths"
     TOO_FEW_TIMES = "too few saved times"

@@ -154,7 +154,8 @@ def _equations(sde: SDE, model: dict[str, Any], declared: Container[str]) -> Ite
         # Where the two are split differently among the states, each line has just its own part.
         first = term(drift[key], f"{_D}<mi>t</mi>") if key in drift else ["<mo>⋯</mo>"]
         second = noise(key, diffusion[key]) if key in diffusion else ["<mo>⋯</mo>"]
-        right = _sign("+").join(first + second) or "<mn>0</mn>"
+        right = _sign("+").join(first + second).replace(_sign("+") + _sign("-"), _sign("-"))
+        right = right or "<mn>0</mn>"
         yield f"{_D}{_mathml(read(key, declared))}{_sign('=')}{right}"
 
 

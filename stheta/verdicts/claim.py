@@ -141,7 +141,8 @@ def decay(what: str, fit: Any) -> str:
     if math.isnan(fit.rate):
         return ""
     found = notation.interval(fit.rate, fit.low, fit.high)
-    return f"{what} decays at rate {found} for t from {fit.fit_from:g} to {fit.fit_to:g}."
+    verb = "decays at rate" if fit.low > 0 else "is not seen to decay: the rate is"
+    return f"{what} {verb} {found} for t from {fit.fit_from:g} to {fit.fit_to:g}."
 
 
 def margin(fit: Any) -> str:

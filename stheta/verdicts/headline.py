@@ -42,6 +42,7 @@ def of_run(study: Study, tables: Tables) -> Headline:
         settling = tables["stationarity"]
         told.warnings.extend(_about_failures(study, tables["failures"]))
         told.warnings.extend(_about_settling(settling, Finding.COLLAPSING))
+        told.warnings.extend(_about_settling(settling, Finding.LEAKING))
         told.warnings.extend(_about_settling(settling, *UNSETTLED))
         for remark in _about_settling(settling, Finding.UNCONFINED):
             if line := advice.for_angles(study):

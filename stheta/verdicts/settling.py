@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from stheta.measures.conservation import REMEDY
 from stheta.measures.stationarity import UNSETTLED, Finding
 from stheta.notation import exact
 
@@ -15,6 +16,11 @@ def unsettled_reason(rows: list[Any]) -> str:
         return (
             f"The law collapses, as at extinction: {where}. It has no stationary density; if that "
             "is not meant, check the strength of the noise and the calculus."
+        )
+    if names := details.get(Finding.LEAKING):
+        return (
+            f"The equation conserves a quadratic in {names}, and the steps do not, so their law is "
+            f"not its law. {REMEDY.capitalize()}."
         )
     if Finding.TOO_FEW_PATHS in details:
         return "Too few paths to tell whether the law has settled. Use more."

@@ -12,7 +12,7 @@ from stheta.schemes import theta
 from stheta.sources import declared, versions
 from stheta.study.settings import Study
 from stheta.theory.bounds import Guarantee
-from stheta.verdicts import comparison, headline
+from stheta.verdicts import advice, comparison, headline
 from stheta.verdicts.claim import Evidence, Tables
 
 TITLES = {"verdicts": "A verdict for each claim and cell", "schemes": comparison.TITLE}
@@ -27,7 +27,10 @@ def theory_of(study: Study, check: dict[str, Any], tables: Tables | None = None)
     if tables is None:
         cell = max(study.cells, key=lambda cell: cell.constants[0])
         fold = find_fold(cell, np.vstack([study.grid["x0"], np.outer([1, -1], [1] * study.sde.n)]))
-        warnings += [headline.about_fold(study.place(cell), *fold)] if fold else []
+        if fold:
+            line = advice.for_boundaries(study)
+            remedy = f" If paths cannot get there, {line} instead." if line else ""
+            warnings.append(headline.about_fold(study.place(cell), *fold) + remedy)
     elif "folds" in tables:
         row = tables["folds"].loc[tables["folds"].excess.idxmax()]
         warnings.append(headline.about_fold(dict(row), row.excess, row.point))
