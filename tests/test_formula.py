@@ -105,6 +105,7 @@ TREES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=700)
 @given(
     TREES

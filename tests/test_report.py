@@ -154,6 +154,7 @@ def test_the_readers_answer_comes_first(hostile, tmp_path, capsys):
     assert not {"second-moment", "kolmogorov-smirnov"} & {p.stem for p in out.glob("figures/*")}
 
 
+@pytest.mark.slow
 def test_single_cells_are_of_the_method_behind_the_means(tmp_path):
     keys = {"theta": [0.6, 1], "h": 0.125, "reference": "none", "observables": {"x": "x"}}
     results = results_of(run_stages(tmp_path, until="reduce", **keys), study_of(study_text(**keys)))

@@ -189,6 +189,7 @@ def test_each_stage_can_be_previewed_and_rerun_alone(home, stage, expected):
     assert (chunk.stat().st_mtime_ns != written) == (stage == "simulate")
 
 
+@pytest.mark.slow
 def test_damage_is_named_and_repaired(home):
     original = contents(home / "out", "tables/*", "ensembles/**/*")
     (home / "out/ensembles/theta=1/h=0.125/x0=5.zarr/state/c.1.0.0").write_bytes(b"junk")

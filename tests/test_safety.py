@@ -71,6 +71,7 @@ def everything(out):
 
 
 @pytest.mark.parametrize("flag", ["--dry-run", "--rulegraph", "--no-such-flag"])
+@pytest.mark.slow
 def test_a_run_that_starts_no_job_changes_nothing(tmp_path, flag):
     study, status = write_study(tmp_path, **TINY), 2 * (flag == "--no-such-flag")
     out = run_stages(tmp_path / "results/study", until="simulate", **TINY)

@@ -97,7 +97,7 @@ def test_bad_sweeps_are_refused(changes, words):
 @pytest.mark.slow
 def test_a_sweep_runs_through_snakemake(tmp_path):
     path = write_study(tmp_path, **KEYS, sweep={"s": [0.5, 2]}, scheme=["theta", "tamed"])
-    assert "At 2 of the 2 values" in cli("check", path)
+    assert "At every value" in cli("check", path)
     assert "proved" in cli("run", path, "--until", "check", cwd=tmp_path)
     assert "square" in cli("run", path, cwd=tmp_path)
     assert len(table(tmp_path / "results/study", "schemes")) == 12
