@@ -224,7 +224,7 @@ def test_a_smooth_density_keeps_a_wall_and_a_small_far_mode():
 def test_the_density_of_an_angle_has_no_seam():
     angles = np.random.default_rng(0).vonmises(0.7, 2, (4000, 1)) % (2 * np.pi)
     curve = smooth_density(angles, np.array([0, 2 * np.pi]), is_angle=True)
-    assert abs(curve["density"][0] - curve["density"][-1]) < 0.02  # mirrored, it jumps by 0.1
+    assert abs(curve["density"][0] - curve["density"][-1]) < 0.02  # mirrored, it jumps by 0.06
     np.testing.assert_allclose(curve["density"], stats.vonmises.pdf(curve["x"], 2, 0.7), atol=0.05)
 
 
@@ -236,9 +236,9 @@ def test_beside_a_pole_the_tail_is_smooth_and_a_narrow_mode_stays():
     ratio = curve["density"] / stats.gamma.pdf(curve["x"], 0.2) / 0.998
     tail = ratio[(curve["x"] > 0.5) & (curve["x"] < 2)]
     assert curve["is_spike"]
-    assert np.std(np.diff(tail)) < 0.015  # counting noise, with the pole's kernel, gives 0.05
+    assert np.std(np.diff(tail)) < 0.015  # counting noise, with the pole's kernel, gives 0.06
     np.testing.assert_allclose(tail, 1, atol=0.1)  # 4 errors of the 1,500 points under a kernel
-    assert curve["density"][curve["x"] > 2].max() > 0.06  # of 0.086; smoothed over, 0.015
+    assert curve["density"][curve["x"] > 2].max() > 0.06  # of 0.086; smoothed over, 0.017
 
 
 def test_densities_with_a_pole_get_a_logarithmic_axis(tmp_path):

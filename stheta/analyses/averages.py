@@ -29,7 +29,7 @@ from stheta.model.structure import View, is_bounded, view_for
 from stheta.study.settings import Study
 
 _UNRESOLVED = 1e-2  # of the mean of |f|, in the last 1e-12 of the law's mass or at a pole
-_FEWEST_CARRIERS = 30  # a tail index of 1.5 gives about 4, and seldom as many as this
+_FEWEST_CARRIERS = 30  # a tail index of 1.5 gives about 6, and this many 6% of the time
 
 
 def averages(study: Study, source: Source) -> list[Average]:

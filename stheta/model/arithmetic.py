@@ -14,7 +14,7 @@ from stheta.model.nodes import Series, Where
 MAX_EXPONENT = 1100  # above 1074, so that every power of two in a float can be written
 MAX_BITS = 8192
 _MAX_EXACT_ROOT = 64
-_UNDEFINED = (sympy.zoo, sympy.nan, sympy.oo, -sympy.oo)
+_UNREAL = frozenset((sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I))
 _NOT_REAL = "a part of it is not a real number. Check its roots and logarithms."
 
 
@@ -28,9 +28,9 @@ def number(text: str) -> sympy.Rational:
 
 def checked(value: sympy.Expr) -> sympy.Expr:
     """Refuse a result whose constant part is not a real number that a float can hold."""
-    if _holds(value, _UNDEFINED):
+    if (unreal := _unreal_leaves(value)) - {sympy.I}:
         raise InputError("it divides by zero or is otherwise undefined. Check the parameters.")
-    if _holds(value, (sympy.I,)):
+    if unreal:
         raise InputError(_NOT_REAL)
     for factor in (value.as_coeff_Mul()[0], value.as_coeff_Add()[0]):
         if factor.is_Rational and max(factor.p.bit_length(), factor.q.bit_length()) > MAX_BITS:
@@ -47,8 +47,8 @@ def checked(value: sympy.Expr) -> sympy.Expr:
 
 
 @lru_cache(maxsize=2**16)
-def _holds(node: sympy.Expr, leaves: tuple[sympy.Expr, ...]) -> bool:
-    return any(_holds(part, leaves) for part in node.args) if node.args else node in leaves
+def _unreal_leaves(node: sympy.Expr) -> frozenset[sympy.Expr]:
+    return frozenset().union(*map(_unreal_leaves, node.args)) if node.args else _UNREAL & {node}
 
 
 def _constants(value: sympy.Expr) -> list[sympy.Expr]:

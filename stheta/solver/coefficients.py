@@ -132,8 +132,6 @@ class Coefficients:
         if isinstance(node, sympy.Max | sympy.Min):
             loses = operator.lt if isinstance(node, sympy.Max) else operator.gt
             return reduce(lambda a, b: (loses(a, b) | ~b.is_number()).choose(b, a), parts)
-        if isinstance(node, sympy.cot):  # SymPy's form of a shifted tan, which libm lacks
-            return self.simd.lanes(1.0) / libm("tan", *parts)
         name = node.func.__name__
         if name in VECTORISED and is_large(self.step):
             return self.simd.outlined(name, VECTORISED[name], *parts)

@@ -184,6 +184,7 @@ CHEAP: dict[str, Callable[..., Lanes]] = {
     "Named": lambda x: x,
     "Where": lambda test, a, b: (test <= 0).choose(a, b),
     "Heaviside": lambda x, tie: (x > 0).choose(1, (x < 0).choose(0, x.equals(0).choose(tie, x))),
+    "cot": lambda x: x.like(1) / libm("tan", x),  # SymPy's form of a shifted tan
     "floor": Lanes.floor,
     "Abs": abs,
     "sign": lambda x: (abs(x) > 0).choose(x.like(1).copysign(x), x),

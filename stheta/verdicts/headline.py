@@ -67,7 +67,7 @@ def of_run(study: Study, tables: Tables) -> Headline:
             if best["h"] and not doubted:  # then it says why it is not the equation's own
                 doubted = rows[(rows.h == 0) & (rows.warning != "")].to_dict("records")
             if doubted and not best["warning"]:
-                h = 0 if best["h"] and not doubted[0]["h"] else None
+                h = None if doubted[0]["h"] == best["h"] else 0
                 place, why = described({**doubted[0], "h": h}), doubted[0]["warning"]
                 beside.setdefault((place, why), []).append(f"'{name}'")
     for (place, why), names in beside.items():
