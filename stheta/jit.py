@@ -20,6 +20,7 @@ from numba.core.ccallback import CFunc
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
+from stheta import clock
 from stheta.files import write_atomically
 
 __all__ = ["cached_cfunc", "cached_njit", "numba", "on_compile"]
@@ -135,7 +136,7 @@ def _with_cache(compiled: Any, function: Any) -> Any:
     """
     with contextlib.suppress(RuntimeError, OSError):
         compiled._cache = _FaultTolerantCache(function)
-    compiled.compile = _interruptible()(compiled.compile)
+    compiled.compile = clock.stopped()(_interruptible()(compiled.compile))
     return compiled
 
 
@@ -145,8 +146,8 @@ def cached_njit(function: Any, **options: Any) -> Any:
     return _with_cache(dispatcher, function)
 
 
-def cached_cfunc(function: Any, signature: Any) -> Any:
+def cached_cfunc(function: Any, signature: Any, **options: Any) -> Any:
     """Return `function` as a compiled C callback, loaded from the disk cache if it is there."""
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options={})
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
     _with_cache(compiled, function).compile()
     return compiled

@@ -138,7 +138,7 @@ def _halve_intervals_intrinsic(
 _halve_intervals: Any = _halve_intervals_intrinsic  # its callers pass no typing context
 
 
-@register_jitable
+@register_jitable(_nrt=False)
 def tree_rows(levels: int) -> int:
     """Return how many rows a Brownian tree takes: a group of zeros, then a group for each level.
 

@@ -1,12 +1,13 @@
 """This module is the compiled loop over blocks of paths and over time.
 
-It knows neither the equation nor the scheme, and calls their compiled routines by address.
+It knows neither the equation nor the scheme, and calls their compiled routines by address. It calls
+the safeguarded solver by address too, since that is slow to compile and most runs never need it.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from stheta.solver.brownian import GROUP_SIZE, fill_increments, tree_rows
 from stheta.solver.constants import (
@@ -16,8 +17,7 @@ from stheta.solver.constants import (
     SCRATCH_OFFSET,
     STATUS_OK,
 )
-from stheta.solver.native import call_routine
-from stheta.solver.safeguard import safeguarded_step
+from stheta.solver.native import call_routine, jitable_without_allocation
 
 # Increments are made this many rows of BLOCK_SIZE floats at a time, so that they stay in the L1
 # cache.
@@ -36,14 +36,20 @@ class Routines(NamedTuple):
     """This record tells the driver where an equation's compiled routines are, and their sizes."""
 
     stepping_address: int  # of the routine that advances a SIMD vector of paths
-    evaluator_address: int  # of the routine that evaluates the formulas at one point
     width: int  # the number of paths that the stepping routine advances at once
-    unknown_count: int  # in the safeguarded solver's equation
-    sign_count: int  # of the terms sign(a) in the implicit drift
     scratch_size: int  # the floats of scratch memory that the routines need
-    has_solve: bool  # whether the step has an implicit equation
-    uses_last_increment: bool  # whether it reads the increment of the step before
-    has_safeguard: bool = True  # if false, a path fails as soon as plain Newton does
+    uses_last_increment: bool  # whether the step reads the increment of the step before
+    safeguard_address: int  # if it is 0, a path fails as soon as the stepping routine does
+    safeguard_layout: np.ndarray  # what the safeguarded solver must know of the step
+
+
+class Observer(NamedTuple):
+    """This record tells the driver which formulas to sum along the paths, and over which steps."""
+
+    address: int  # of the routine that adds the formulas' values to their sums; 0 if there is none
+    spacing: int  # the steps between two observations
+    window_steps: int  # the steps that one sum covers; a multiple of the spacing
+    sums: np.ndarray  # shaped (path, window, row), with the rows of `observer.emit_observer`
 
 
 class Noise(NamedTuple):
@@ -54,6 +60,9 @@ class Noise(NamedTuple):
     d: int  # the number of Brownian motions
     summands: int  # the intervals of the Brownian tree's finest level that make up one step
     deviations: np.ndarray  # the standard deviation of the normals at each level of the tree
+    # Shaped (path, d): ΔW of the step before the first. If the step reads it, that of the last step
+    # replaces it.
+    last_increments: np.ndarray
 
 
 class Paths(NamedTuple):
@@ -69,35 +78,21 @@ class Block(NamedTuple):
     """This record holds the working memory of one block, whose paths lie along the last axis."""
 
     state: np.ndarray  # shaped (3, n, BLOCK_SIZE), and indexed first by _CURRENT and the rest
+    tree: np.ndarray  # the flat Brownian tree, whose end is shared with `increments`
     increments: np.ndarray  # ΔW of one step and of the batch after it: (step, d, BLOCK_SIZE)
     work: np.ndarray  # the method's constants, then scratch memory from SCRATCH_OFFSET on
-    status: np.ndarray
-    failed_step: np.ndarray
+    step_inputs: np.ndarray  # of one path, for the safeguarded solver
+    sums: np.ndarray  # the observer's, over the present window: (row, BLOCK_SIZE)
 
 
-@register_jitable
-def _aligned_zeros(size: int) -> np.ndarray:
-    """Return an array of zeros that starts on a cache line, so no SIMD vector straddles two."""
-    memory = np.zeros(size + _CACHE_LINE_FLOATS)
-    misalignment = np.int64(memory.ctypes.data) % _CACHE_LINE_BYTES
-    skip = (_CACHE_LINE_BYTES - misalignment) % _CACHE_LINE_BYTES // _FLOAT_BYTES
-    return memory[skip : skip + size]
+def allocate_block(
+    routines: Routines, constants: list[float], noise: Noise, n: int, observer: Observer
+) -> Block:
+    """Return the working memory for paths of n states. Numba would be slow to compile this.
 
-
-def simulate_blocks(
-    routines: Routines,
-    constants: np.ndarray,
-    noise: Noise,
-    x0: np.ndarray,
-    save_steps: np.ndarray,
-    result: Paths,
-) -> None:
-    """Simulate paths block by block, and write their states after `save_steps` to `result`.
-
-    `x0` has a row for each path, or one row for all. `constants` ends with the method's constants,
-    and any values before them are the routines' constant pool.
+    `constants` ends with the method's constants, and any values before them are the routines'
+    constant pool.
     """
-    path_count, save_count, n = result.state.shape
     # A batch is the steps whose increments are made together. Its size is a power of two, so
     # `step & (batch_size - 1)` is a step's position within it.
     batch_size = _NOISE_ROWS_PER_BATCH
@@ -106,117 +101,152 @@ def simulate_blocks(
     row_size = noise.d * BLOCK_SIZE
     tree_size = tree_rows(len(noise.deviations)) * row_size
     tree = _aligned_zeros(tree_size + batch_size * row_size)
-    increments = tree[tree_size - row_size :].reshape(batch_size + 1, noise.d, BLOCK_SIZE)
-    state = _aligned_zeros(3 * n * BLOCK_SIZE).reshape(3, n, BLOCK_SIZE)
 
     # The constant pool goes just before `work`, which starts on a cache line.
     pool_size = len(constants) - METHOD_CONSTANT_COUNT
-    pool_lines = (pool_size + _CACHE_LINE_FLOATS - 1) // _CACHE_LINE_FLOATS
-    work_start = pool_lines * _CACHE_LINE_FLOATS
+    work_start = math.ceil(pool_size / _CACHE_LINE_FLOATS) * _CACHE_LINE_FLOATS
     memory = _aligned_zeros(work_start + SCRATCH_OFFSET + routines.scratch_size)
-    work = memory[work_start:]
-    for i in range(len(constants)):
-        memory[work_start - pool_size + i] = constants[i]
+    memory[work_start - pool_size : work_start + METHOD_CONSTANT_COUNT] = constants
+    return Block(
+        state=_aligned_zeros(3, n, BLOCK_SIZE),
+        tree=tree,
+        increments=tree[tree_size - row_size :].reshape(batch_size + 1, noise.d, BLOCK_SIZE),
+        work=memory[work_start:],
+        step_inputs=np.append(np.zeros(n + 2 * noise.d), constants[pool_size:]),
+        sums=_aligned_zeros(observer.sums.shape[2], BLOCK_SIZE),
+    )
 
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """Return an array of zeros that starts on a cache line, so no SIMD vector straddles two."""
+    size = math.prod(shape)
+    memory = np.zeros(size + _CACHE_LINE_FLOATS)
+    skip = -memory.ctypes.data % _CACHE_LINE_BYTES // _FLOAT_BYTES
+    return memory[skip : skip + size].reshape(shape)
+
+
+def simulate_blocks(
+    routines: Routines,
+    block: Block,
+    noise: Noise,
+    x0: np.ndarray,
+    save_steps: np.ndarray,
+    result: Paths,
+    observer: Observer,
+) -> None:
+    """Simulate paths block by block, and write their states after `save_steps` to `result`.
+
+    `x0` has a row for each path, or one row for all.
+    """
+    path_count, save_count, n = result.state.shape
+    state, tree, increments, work, _, sums = block
+    batch_size = len(increments) - 1
+    carried_noises = noise.d if routines.uses_last_increment else 0
     for first in range(0, path_count, BLOCK_SIZE):
-        rows = slice(first, first + BLOCK_SIZE)
-        block = Block(state, increments, work, result.status[rows], result.failed_step[rows])
-        used_lanes = len(block.status)
+        used_lanes = min(BLOCK_SIZE, path_count - first)
         live_paths = used_lanes
         # Unused lanes start as NaN, which the stepping routine treats as paths that have failed.
         for lane in range(BLOCK_SIZE):
+            path = first + min(lane, used_lanes - 1)
             state[_STEPS_OUTSIDE, 0, lane] = 0
             for i in range(n):
-                if lane < used_lanes:
-                    state[_CURRENT, i, lane] = x0[(first + lane) % len(x0), i]
-                else:
-                    state[_CURRENT, i, lane] = np.nan
+                state[_CURRENT, i, lane] = x0[path % len(x0), i] if lane < used_lanes else np.nan
+            for j in range(carried_noises):
+                increments[batch_size, j, lane] = noise.last_increments[path, j]
+            for row in range(len(sums)):
+                sums[row, lane] = 0
         stream = (noise.seed, noise.first_path + first, noise.d)
         step = 0
+        next_observation = observer.spacing if observer.address else save_steps[-1] + 1
         for save in range(save_count):
             while step < save_steps[save] and live_paths:
                 if step & (batch_size - 1) == 0:
-                    if routines.uses_last_increment:
-                        for j in range(row_size):
-                            last = tree[len(tree) - row_size + j] if step else 0.0
-                            tree[tree_size - row_size + j] = last
+                    for j in range(carried_noises):
+                        for lane in range(BLOCK_SIZE):
+                            increments[0, j, lane] = increments[batch_size, j, lane]
                     fill_increments(
                         tree, noise.deviations, stream, noise.summands, step, batch_size
                     )
                 end_of_batch = (step | (batch_size - 1)) + 1
-                stop_step = min(end_of_batch, save_steps[save])
+                stop_step = min(end_of_batch, min(save_steps[save], next_observation))
                 for first_lane in range(0, used_lanes, routines.width):
-                    live_paths -= _advance_vector(routines, block, first_lane, step, stop_step)
+                    lanes = (first, first_lane, min(first_lane + routines.width, used_lanes))
+                    live_paths -= _advance_vector(routines, block, result, lanes, step, stop_step)
+                    if stop_step == next_observation:
+                        offsets = (first_lane, first_lane, 0)
+                        call_routine(observer.address, (state, sums, work), offsets, 0)
                 step = stop_step
+                if step == next_observation:
+                    next_observation += observer.spacing
+                    if step % observer.window_steps == 0:
+                        window = step // observer.window_steps - 1
+                        for row in range(len(sums)):
+                            for lane in range(used_lanes):
+                                observer.sums[first + lane, window, row] = sums[row, lane]
+                                sums[row, lane] = 0
             for lane in range(used_lanes):
                 path = first + lane
+                is_live = result.status[path] == STATUS_OK
                 result.steps_outside[path] = state[_STEPS_OUTSIDE, 0, lane]
                 for i in range(n):
-                    is_live = block.status[lane] == STATUS_OK
                     result.state[path, save, i] = state[_CURRENT, i, lane] if is_live else np.nan
+        last_row = 1 + ((step - 1) & (batch_size - 1))
+        for j in range(carried_noises):
+            for lane in range(used_lanes):
+                noise.last_increments[first + lane, j] = increments[last_row, j, lane]
 
 
-@register_jitable
-def _row_of_increments(block: Block, step: int) -> int:
-    """Return the position of a step of the present batch along the first axis of the increments."""
-    batch_size = len(block.increments) - 1
-    return 1 + (step & (batch_size - 1))
-
-
-@register_jitable
+@jitable_without_allocation
 def _advance_vector(
-    routines: Routines, block: Block, first_lane: int, step: int, stop_step: int
+    routines: Routines,
+    block: Block,
+    result: Paths,
+    lanes: tuple[int, int, int],
+    step: int,
+    stop_step: int,
 ) -> int:
     """Advance one SIMD vector of paths from `step` to `stop_step`, and return how many fail.
 
-    The increments of those steps must be in `block.increments`. The vectorised routine stops at a
-    step that it cannot complete for some path, and the safeguarded solver then retries that step.
+    `lanes` has the block's first path, and the range of the vector's used lanes. The increments of
+    the steps must be in `block.increments`. The vectorised routine stops at a step that it cannot
+    complete for some path, and leaves that path NaN. The safeguarded solver then retries the step.
+    A path that fails again, or at once if there is no such solver, gets its status and failed step.
     """
-    d = block.increments.shape[1]
-    arrays = (block.state, block.increments, block.work)
+    first_path, first_lane, stop_lane = lanes
+    state, _, increments, work, inputs, _ = block
+    n = state.shape[1]
+    d = increments.shape[1]
+    batch_size = len(increments) - 1
     failures = 0
     while step < stop_step:
-        noise_offset = _row_of_increments(block, step) * d * BLOCK_SIZE + first_lane
-        offsets = (first_lane, noise_offset, 0)
-        step += call_routine(routines.stepping_address, arrays, offsets, stop_step - step)
-        if step < stop_step:
-            failures += _retry_with_safeguard(routines, block, first_lane, step)
-            step += 1
-    return failures
-
-
-@register_jitable
-def _retry_with_safeguard(routines: Routines, block: Block, first_lane: int, step: int) -> int:
-    """Redo a step with the safeguarded solver where it failed, and return how many paths still do.
-
-    The paths concerned are those of one SIMD vector that are NaN but still have the status
-    STATUS_OK. A path that fails again, or at once if the safeguard is off, gets its status and its
-    failed step.
-    """
-    d = block.increments.shape[1]
-    row = _row_of_increments(block, step)
-    n = block.state.shape[1]
-    work = block.work
-    failures = 0
-    x = np.empty(n)
-    step_inputs = np.empty(n + 2 * d + METHOD_CONSTANT_COUNT)
-    for i in range(METHOD_CONSTANT_COUNT):
-        step_inputs[n + 2 * d + i] = work[i]
-    for lane in range(first_lane, min(first_lane + routines.width, len(block.status))):
-        if block.status[lane] != STATUS_OK or not np.isnan(block.state[_CURRENT, 0, lane]):
-            continue
-        for i in range(n):
-            x[i] = step_inputs[i] = block.state[_BEFORE_FAILED_STEP, i, lane]
-        for j in range(d):
-            step_inputs[n + j] = block.increments[row - 1, j, lane]
-            step_inputs[n + d + j] = block.increments[row, j, lane]
-        block.status[lane] = NO_ROOT
-        if routines.has_safeguard:
-            block.status[lane] = safeguarded_step(routines, x, step_inputs, work[SCRATCH_OFFSET:])
-        if block.status[lane] == STATUS_OK:
-            for i in range(n):
-                block.state[_CURRENT, i, lane] = x[i]
-        else:
-            block.failed_step[lane] = step + 1
-            failures += 1
+        row = 1 + (step & (batch_size - 1))
+        offsets = (first_lane, row * d * BLOCK_SIZE + first_lane, 0)
+        count = stop_step - step
+        completed = call_routine(
+            routines.stepping_address, (state, increments, work), offsets, count
+        )
+        if completed == count:
+            break
+        row += completed
+        step += completed + 1
+        for lane in range(first_lane, stop_lane):
+            path = first_path + lane
+            if result.status[path] != STATUS_OK or not np.isnan(state[_CURRENT, 0, lane]):
+                continue
+            status = NO_ROOT
+            if routines.safeguard_address:
+                for i in range(n):
+                    inputs[i] = state[_BEFORE_FAILED_STEP, i, lane]
+                for j in range(d):
+                    inputs[n + j] = increments[row - 1, j, lane]
+                    inputs[n + d + j] = increments[row, j, lane]
+                arrays = (routines.safeguard_layout, inputs, work)
+                status = call_routine(routines.safeguard_address, arrays, (0, 0, SCRATCH_OFFSET), n)
+            if status == STATUS_OK:
+                for i in range(n):
+                    state[_CURRENT, i, lane] = inputs[i]
+            else:
+                result.status[path] = status
+                result.failed_step[path] = step
+                failures += 1
     return failures

@@ -1,112 +1,38 @@
-"""This module compiles a method's step on first use, and simulates paths with it."""
+"""This module simulates paths of a method, and saves their states or averages formulas on them."""
 
-import os
-import threading
 from collections.abc import Callable
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stheta.schemes.method import Method
 from stheta.schemes.step import Step
-from stheta.solver import brownian, linear, native
-from stheta.solver.constants import BLOCK_SIZE, SCRATCH_OFFSET
-from stheta.solver.discontinuities import sign_functions
-from stheta.solver.driver import Noise, Paths, Routines, simulate_blocks
-from stheta.solver.evaluator import emit_evaluator, unknown_count
-from stheta.solver.stepping import emit_steps
-
-
-class CompiledStep(NamedTuple):
-    """This record holds the machine code of one scheme's step for one equation."""
-
-    routines: Routines
-    constant_pool: list[float]  # the numbers that shared routines read, in their order in memory
-    code_owners: tuple[Any, Any]  # Numba's objects, which keep the routines' addresses valid
-
+from stheta.solver import brownian
+from stheta.solver.compiled import compiled_driver, compiled_step, observer_address
+from stheta.solver.constants import BLOCK_SIZE
+from stheta.solver.driver import Noise, Observer, Paths, allocate_block
 
 # The paths × steps × states between two reports of progress. They take a fraction of a second.
 _WORK_PER_PROGRESS_REPORT = 10**8
-
-_compilation_lock = threading.Lock()
-# A child process must not inherit a compilation that is half done.
-os.register_at_fork(
-    before=_compilation_lock.acquire,
-    after_in_parent=_compilation_lock.release,
-    after_in_child=_compilation_lock.release,
-)
-_compiled_steps: dict[tuple[str, bool, bool], CompiledStep] = {}
+_NO_OBSERVER = Observer(address=0, spacing=1, window_steps=1, sums=np.empty((0, 0, 0)))
 
 
-def _vector_width(step: Step) -> int:
-    """Return the number of paths that the compiled step advances in one SIMD vector.
+class Averaging(NamedTuple):
+    """This record asks for time averages of formulas over consecutive windows of equal length."""
 
-    A small system takes several registers' worth of paths, to hide the latency of its instructions.
-    A large one has enough independent work of its own.
-    """
-    floats_per_register = 8 if "+avx512f" in native.processor_features() else 4
-    if step.n <= 2:
-        return 4 * floats_per_register
-    if step.n <= 16:
-        return 2 * floats_per_register
-    return floats_per_register
+    formulas: Step  # from `observer.formulas_as_step`
+    spacing: int  # the steps between two of the states that are averaged
+    window_steps: int  # a multiple of the spacing
+    windows: int
 
 
-@cache
-def _compiled_driver() -> Any:
-    """Return the Numba version of the loop over paths and time, which serves every equation."""
-    return native.compile_function(simulate_blocks)
+class Continuation(NamedTuple):
+    """This record holds paths that were continued over some windows. Axis 0 is the path."""
 
-
-def _compiled_step(step: Step, is_implicit: bool, shares_code: bool) -> CompiledStep:
-    """Return the step's machine code, compiling it only on first use. Threads may call this."""
-    with _compilation_lock:
-        key = (step.identity, is_implicit, shares_code)
-        if key not in _compiled_steps:
-            _compiled_steps[key] = _compile_step(step, is_implicit, shares_code)
-        return _compiled_steps[key]
-
-
-def _compile_step(step: Step, is_implicit: bool, shares_code: bool) -> CompiledStep:
-    """Compile the step's vectorised stepping routine and its single-point evaluator.
-
-    Unless `is_implicit`, the stepping routine solves no equation. If `shares_code`, both routines
-    read their numerical constants from memory, so equations that differ only in those share them.
-    """
-    width = _vector_width(step)
-    write_stepping = partial(emit_steps, step, is_implicit)
-    write_evaluator = partial(emit_evaluator, step)
-    pool: list[float] = []
-    if shares_code:
-        stepping, stepping_pool = native.compile_shared_routine(write_stepping, width, pool_skip=0)
-        # The evaluator's third pointer is SCRATCH_OFFSET floats past the stepping routine's.
-        evaluator, evaluator_pool = native.compile_shared_routine(
-            write_evaluator, width=1, pool_skip=SCRATCH_OFFSET + len(stepping_pool)
-        )
-        pool = stepping_pool + evaluator_pool
-    else:
-        stepping = native.compile_routine(
-            write_stepping, width, identity=f"steps {is_implicit} {step.identity}"
-        )
-        evaluator = native.compile_routine(
-            write_evaluator, width=1, identity=f"evaluator {step.identity}"
-        )
-    solve = step.solve
-    newton_size = solve.n + len(solve.auxiliary_unknowns) if solve else 0
-    stepping_scratch = width * linear.work_size(newton_size)
-    evaluator_scratch = linear.work_size(unknown_count(step))
-    routines = Routines(
-        stepping_address=stepping.address,
-        evaluator_address=evaluator.address,
-        width=width,
-        unknown_count=unknown_count(step),
-        sign_count=len(sign_functions(solve)) if solve else 0,
-        scratch_size=stepping_scratch + evaluator_scratch,
-        has_solve=solve is not None,
-        uses_last_increment=step.uses_last_increment,
-    )
-    return CompiledStep(routines, constant_pool=pool[::-1], code_owners=(stepping, evaluator))
+    paths: Paths
+    ends: np.ndarray  # (path, n + d): from which they can be continued again
+    means: np.ndarray  # (path, formula, window), over the values that are finite
+    undefined_counts: np.ndarray  # (path, formula, window): of the values that are not
 
 
 def integrate(
@@ -143,18 +69,10 @@ def integrate(
         If false, a path fails at once at a step that plain Newton does not solve.
     """
     step = method.step
-    is_implicit = method.implicit_weight != 0
-    compiled = _compiled_step(step, is_implicit, method.shares_code)
-    routines = compiled.routines._replace(has_safeguard=has_safeguard)
-    constants = np.append(compiled.constant_pool, list(method.constants.values()))
-    with _compilation_lock:
-        driver = _compiled_driver()
-
     if tree_deviations is None:
         while method.h / summands > brownian.MAX_TREE_STEP:
             summands *= 2
         tree_deviations = brownian.tree_deviations(method.h / summands)
-    signed_seed = seed - 2**64 if seed >= 2**63 else seed  # the same 64 bits, as an int64
 
     starts = np.array(x0, dtype=float, order="C", ndmin=2)
     save_step_array = np.array(save_steps, np.int64)
@@ -163,25 +81,114 @@ def integrate(
     paths_per_report = BLOCK_SIZE * max(1, _WORK_PER_PROGRESS_REPORT // work_per_block)
     for first in range(0, len(paths), paths_per_report):
         rows = slice(first, first + paths_per_report)
+        part = Paths(*(array[rows] for array in result))
         noise = Noise(
-            seed=signed_seed,
+            seed=_as_signed(seed),
             first_path=paths.start + first,
             d=step.d,
             summands=summands,
             deviations=tree_deviations,
+            last_increments=np.zeros((len(part.status), step.d * step.uses_last_increment)),
         )
         part_starts = starts[rows] if len(starts) > 1 else starts
-        part = Paths(*(array[rows] for array in result))
-        driver(routines, constants, noise, part_starts, save_step_array, part)
+        _run_driver(method, noise, part_starts, save_step_array, part, _NO_OBSERVER, has_safeguard)
         if on_progress:
             on_progress(len(part.status))
+    _apply_boundary_rules(step, result)
+    return result
 
-    # The compiled step applies the boundary rules only as it begins the next step, so the saved
-    # states have not had them yet.
+
+@np.errstate(invalid="ignore")
+def continue_paths(
+    method: Method,
+    ends: np.ndarray,
+    averaging: Averaging,
+    save_steps: np.ndarray,
+    first_path: int,
+    seed: int,
+    tree_deviations: np.ndarray,
+    has_safeguard: bool = True,
+) -> Continuation:
+    """Continue paths over some windows of time, and average formulas on them inside the kernel.
+
+    `ends` is shaped (path, n + d). It has each path's state before the boundary rules, and then
+    its last Brownian increment, so that a path in pieces has the law of an unbroken one. The other
+    arguments are as for `integrate`, but `save_steps` may be empty.
+    """
+    step = method.step
+    steps = np.append(save_steps, averaging.windows * averaging.window_steps).astype(np.int64)
+    result = _allocate_paths(len(ends), len(steps), step.n)
+    noise = Noise(
+        seed=_as_signed(seed),
+        first_path=first_path,
+        d=step.d,
+        summands=1,
+        deviations=tree_deviations,
+        last_increments=ends[:, step.n :].copy(),
+    )
+    width = compiled_step(step, method.implicit_weight != 0, method.shares_code).routines.width
+    observer = Observer(
+        address=observer_address(averaging.formulas, width),
+        spacing=averaging.spacing,
+        window_steps=averaging.window_steps,
+        sums=np.zeros((len(ends), averaging.windows, 2 * len(averaging.formulas.result))),
+    )
+    _run_driver(method, noise, ends[:, : step.n].copy(), steps, result, observer, has_safeguard)
+    new_ends = np.hstack([result.state[:, -1], noise.last_increments])
+    _apply_boundary_rules(step, result)
+    sums, finite_counts = np.split(observer.sums.swapaxes(1, 2), 2, axis=1)
+    return Continuation(
+        paths=result._replace(state=result.state[:, :-1]),
+        ends=new_ends,
+        means=sums / finite_counts,
+        undefined_counts=averaging.window_steps // averaging.spacing - finite_counts.astype(int),
+    )
+
+
+def _run_driver(
+    method: Method,
+    noise: Noise,
+    starts: np.ndarray,
+    save_steps: np.ndarray,
+    result: Paths,
+    observer: Observer,
+    has_safeguard: bool,
+) -> None:
+    """Fill `result` by the compiled driver, and compile the safeguarded solver if a step needs it.
+
+    The paths are then simulated again, so they do not depend on when that solver was compiled.
+    """
+    first_increments = noise.last_increments.copy()
+    for needs_safeguard in (False, True):
+        routines, pool, _ = compiled_step(
+            method.step, method.implicit_weight != 0, method.shares_code, needs_safeguard
+        )
+        if not has_safeguard:
+            routines = routines._replace(safeguard_address=0)
+        constants = [*reversed(pool), *method.constants.values()]
+        block = allocate_block(routines, constants, noise, method.sde.n, observer)
+        compiled_driver()(routines, block, noise, starts, save_steps, result, observer)
+        if routines.safeguard_address or not has_safeguard or not result.status.any():
+            return
+        result.status[:] = 0
+        result.failed_step[:] = 0
+        noise.last_increments[:] = first_increments
+
+
+def _apply_boundary_rules(step: Step, result: Paths) -> None:
+    """Move the saved states into the domain, in place, and count a last state that was outside.
+
+    The compiled step applies the boundary rules only as it begins the next step, so the saved
+    states have not had them yet.
+    """
     if step.domain:
         result.steps_outside[:] += step.domain.is_outside(result.state[:, -1])
         step.domain.move_inside(result.state)
-    return result
+
+
+def _as_signed(seed: int) -> int:
+    """Return the int64 that has the same 64 bits as an unsigned seed."""
+    return seed - 2**64 if seed >= 2**63 else seed
 
 
 def _allocate_paths(path_count: int, save_count: int, n: int) -> Paths:

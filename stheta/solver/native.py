@@ -57,11 +57,16 @@ def _copy_with_unique_name(
     return copy
 
 
-def compile_function(function: Callable[..., Any]) -> Any:
-    """Return a function under Numba, cached on disk until its module or an imported one changes."""
+def compile_function(function: Callable[..., Any], signature: Any = None) -> Any:
+    """Return a function under Numba, cached on disk until its module or an imported one changes.
+
+    Given a signature, it is compiled at once as a C function, which has an address.
+    """
     source_module = function.__module__.removeprefix("stheta.")
     copy = _copy_with_unique_name(function, identity="", source_module=source_module)
-    return cached_njit(copy, error_model="numpy")
+    if signature is not None:
+        return cached_cfunc(copy, signature, error_model="numpy")
+    return cached_njit(copy, error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
 
 
 _routine_body: Any = (
@@ -165,7 +170,8 @@ def _call_routine_intrinsic(
         for i, array_type in enumerate(signature.args[1]):
             array_value = builder.extract_value(arrays, i)
             array = context.make_array(array_type)(context, builder, array_value)
-            pointers.append(builder.gep(array.data, [builder.extract_value(offsets, i)]))
+            pointer = builder.gep(array.data, [builder.extract_value(offsets, i)])
+            pointers.append(builder.bitcast(pointer, FLOAT64.as_pointer()))
         function = builder.inttoptr(address, _routine_llvm_type().as_pointer())
         return builder.call(function, [*pointers, count])
 

@@ -4,10 +4,10 @@ It works on one path. It tries several initial guesses, to get past overflow and
 residual, and says why the step fails if none of them leads to a root.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
+from numba import carray, types
 
 from stheta.solver.constants import (
     EVALUATE_EQUATION,
@@ -42,30 +42,45 @@ _RESULT_TASK = np.int64(EVALUATE_RESULT)
 # The position of the implicit weight in an array that ends with the method's constants.
 _IMPLICIT_WEIGHT_INDEX = -METHOD_CONSTANT_COUNT
 
+_FLOAT_POINTER = types.CPointer(types.float64)
+SIGNATURE = types.int64(types.CPointer(types.int64), _FLOAT_POINTER, _FLOAT_POINTER, types.int64)
 
-@register_jitable
-def safeguarded_step(
-    routines: Any, state: np.ndarray, step_inputs: np.ndarray, work: np.ndarray
-) -> int:
+
+class StepLayout(NamedTuple):
+    """This is what the safeguarded solver must know of a step. It gets it as an integer array."""
+
+    evaluator_address: int  # of the routine that evaluates the formulas at one point
+    unknown_count: int
+    sign_count: int  # of the terms sign(a) in the implicit drift
+    has_solve: bool  # whether the step has an implicit equation
+    d: int  # the number of Brownian motions
+    scratch_size: int  # in floats
+
+
+_LAYOUT_SIZE = len(StepLayout._fields)
+
+
+def safeguarded_step(layout_pointer: Any, inputs_pointer: Any, work_pointer: Any, n: int) -> int:
     """Take one time step for one path with the robust root finders, and return a status code.
 
-    If the status is STATUS_OK, `state` has been replaced by the next state. `routines` is the
-    driver's record of the compiled equation, and `work` is scratch memory. `step_inputs` holds the
-    state, the increment before ΔW, ΔW and then the method's constants.
+    This is compiled as a routine with the given SIGNATURE. Its pointers are to a `StepLayout`, to
+    the step's inputs and to scratch memory. The inputs are the n states, the increment before ΔW,
+    ΔW and the method's constants. If the status is STATUS_OK, the next state replaces the n states.
     """
-    evaluator = routines.evaluator_address
-    size = routines.unknown_count
-    n = len(state)
+    evaluator, size, sign_count, has_solve, d, scratch_size = carray(layout_pointer, _LAYOUT_SIZE)
+    step_inputs = carray(inputs_pointer, n + 2 * d + METHOD_CONSTANT_COUNT)
+    work = carray(work_pointer, scratch_size)
+    state = step_inputs[:n]
     weight = step_inputs[_IMPLICIT_WEIGHT_INDEX]
     point = np.full(size + len(step_inputs), np.nan)
     outputs = np.empty(2 * size + 2)
     right_side = np.empty(n)
     scratch = np.empty((SCRATCH_ROWS, size))
-    is_sliding = np.zeros(routines.sign_count, np.bool_)
+    is_sliding = np.zeros(sign_count, np.bool_)
     copy_into(state, point)
     copy_into(step_inputs, point[size:])
 
-    if not routines.has_solve:
+    if not has_solve:
         return _evaluate_lines(evaluator, _RESULT_TASK, point, outputs, work, state)
 
     status = _evaluate_lines(evaluator, _RIGHT_SIDE_TASK, point, outputs, work, right_side)
