@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stheta import notation
-from stheta.accuracy.chains import Chains, FailedPaths
 from stheta.accuracy.sampler import Sampler
+from stheta.accuracy.segments import FailedPaths
+from stheta.accuracy.step_size import drift_jacobians
 from stheta.accuracy.tracker import MeanTracker, is_too_heavy_tailed_for_mean
 from stheta.diagnostics.catalogue import Severity, has_severity, severity
 from stheta.diagnostics.records import Code, Diagnostic, has_code
@@ -53,17 +54,13 @@ def answer_from_quadrature(exact: ExactMean, tolerance: float) -> Answer:
     return Answer(value=exact.value, half_width=exact.error, diagnostics=tuple(diagnostics))
 
 
-def answer_from_sampler(
-    sampler: Sampler, tracker: MeanTracker, seconds_per_operation: float
-) -> Answer:
+def answer_from_sampler(sampler: Sampler, tracker: MeanTracker) -> Answer:
     """Return the answer for one observable's mean, after the sampler has stopped.
 
     It has no value if paths kept failing, if they are not stationary, or if the mean may not exist.
-    `seconds_per_operation` is the measured speed, from which an unfinished run's remaining time is
-    estimated.
     """
     if sampler.failure is not None and not tracker.is_finished:
-        return Answer(diagnostics=(_failure_diagnostic(sampler.failure, sampler.chains),))
+        return Answer(diagnostics=(_failure_diagnostic(sampler.failure, sampler),))
     mean = tracker.best_estimate
     assert mean is not None
     diagnostics = list(mean.diagnostics)
@@ -72,14 +69,16 @@ def answer_from_sampler(
         # Checks of the tails and of the step size say nothing of paths that are not stationary.
         diagnostics = [each for each in diagnostics if severity(each) != Severity.WARNING]
         if has_code(diagnostics, Code.NOT_MIXED):
-            diagnostics += _separate_wells_diagnostic(mean)
+            diagnostics += list(_separate_wells_diagnostic(mean)) or _slow_crossings_diagnostic(
+                mean
+            )
         return without_value._replace(diagnostics=tuple(diagnostics))
     if is_too_heavy_tailed_for_mean(mean):
         return without_value._replace(diagnostics=tuple(diagnostics))
 
     is_too_wide = mean.half_width > tracker.tolerance
     if not tracker.is_finished and (is_too_wide or not diagnostics):
-        remaining_seconds = seconds_per_operation * sampler.remaining_work
+        remaining_seconds = sampler.runner.seconds_for(sampler.remaining_work)
         diagnostics.append(
             Diagnostic(
                 Code.OUT_OF_TIME,
@@ -88,7 +87,7 @@ def answer_from_sampler(
                 message_values={"duration": notation.format_duration(remaining_seconds)},
             )
         )
-        diagnostics += _slow_crossings_diagnostic(mean, sampler.chains.h)
+        diagnostics += _slow_crossings_diagnostic(mean)
     elif is_too_wide and not diagnostics:
         diagnostics.append(
             Diagnostic(Code.BELOW_ROUNDING, statistic=mean.half_width, threshold=tracker.tolerance)
@@ -98,13 +97,14 @@ def answer_from_sampler(
     )
 
 
-def _failure_diagnostic(failure: FailedPaths, chains: Chains) -> Diagnostic:
+def _failure_diagnostic(failure: FailedPaths, sampler: Sampler) -> Diagnostic:
     """Return the diagnostic of paths that smaller steps did not save from failing.
 
     It reports a blow-up if they all overflowed, and suggests a `domain` if a boundary is found.
     """
-    step = notation.format_step_size(chains.h)
-    domain_advice = advice.boundary_domain_advice(chains.sde, chains.starts[0])
+    discretisation = sampler.chains.discretisation
+    step = notation.format_step_size(discretisation.h)
+    domain_advice = advice.boundary_domain_advice(discretisation.sde, sampler.runner.starts[0])
     remedy = f" If the states have a boundary, {domain_advice}." if domain_advice else ""
     failed_count = len(failure.status)
     if (failure.status == OVERFLOW).all():
@@ -125,6 +125,7 @@ class _WellOccupancy(NamedTuple):
     final_labels: np.ndarray
     place: dict[str, list[dict[str, float]]]  # the fullest wells' coordinates, for a diagnostic
     description: str  # those wells in words, for its message
+    are_stable: bool  # whether all their rest points attract
 
 
 @np.errstate(all="ignore")
@@ -160,6 +161,9 @@ def _well_occupancy(evidence: Equilibrium) -> _WellOccupancy | None:
         final_labels=final_labels[has_wells],
         place={"wells": coordinates},
         description=notation.join_with_and(descriptions),
+        are_stable=bool(
+            (np.linalg.eigvals(drift_jacobians(cell.sde, named_points)).real <= 0).all()
+        ),
     )
 
 
@@ -186,16 +190,17 @@ def _separate_wells_diagnostic(mean: Mean) -> Iterator[Diagnostic]:
         )
 
 
-def _slow_crossings_diagnostic(mean: Mean, h: float) -> Iterator[Diagnostic]:
-    """Yield a diagnostic if paths that have mixed lie in several wells, and relax only slowly.
+def _slow_crossings_diagnostic(mean: Mean) -> Iterator[Diagnostic]:
+    """Yield a diagnostic if the paths move between several stable wells, but relax only slowly.
 
-    Slowly means over many steps of size h. This explains why a run was too slow for its tolerance.
+    Slowly means over many of the finest steps. This explains why a run needs more time. Rest points
+    that repel, as those in Lorenz's attractor do, are not what holds the paths back.
     """
     evidence = mean.levels[-1].equilibrium
     relaxation_time = evidence.transient.relaxation_time
-    threshold = _SLOW_RELAXATION_STEPS * h
+    threshold = _SLOW_RELAXATION_STEPS * mean.steps[-1]
     occupancy = _well_occupancy(evidence) if relaxation_time > threshold else None
-    if occupancy is not None:
+    if occupancy is not None and occupancy.are_stable:
         yield Diagnostic(
             Code.SLOW_CROSSINGS,
             statistic=relaxation_time,

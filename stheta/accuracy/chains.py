@@ -8,29 +8,25 @@ them, so the 128 chains stay independent of each other.
 Work is counted in operations of the kernel, of which a core does about 1e9 in a second.
 """
 
-import itertools
 import math
-import time
-from collections.abc import Iterator, Sequence
-from functools import partial
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
-import dask
 import numpy as np
 
+from stheta import clock
+from stheta.accuracy.discretisation import Discretisation
 from stheta.accuracy.segments import (
-    REFINEMENTS,
-    STEPS_BETWEEN_SAVES,
-    Integrand,
+    MAX_TASKS,
+    STEPS_BETWEEN_OBSERVATIONS,
+    Controlled,
     Segment,
-    SegmentResult,
-    methods_by_level,
-    simulate_segment,
+    SegmentRunner,
+    paths_per_task,
+    states_at,
 )
 from stheta.accuracy.step_size import floor_power_of_two
-from stheta.accuracy.warm_up import overdisperse, warm_up
-from stheta.ensemble.grid import Cell, Point
-from stheta.means.reach import has_crossed, unreachable_barriers
+from stheta.ensemble.grid import Cell
 from stheta.means.summary import (
     SAMPLE_NUMBERS,
     StateSummary,
@@ -39,183 +35,150 @@ from stheta.means.summary import (
     moments_of,
 )
 from stheta.measures.estimate import BATCHES, Estimate
-from stheta.model.nodes import subexpressions
-from stheta.model.sde import SDE
 from stheta.model.structure import StateView
-from stheta.solver.constants import BLOCK_SIZE, LEFT_DOMAIN
+from stheta.solver.constants import BLOCK_SIZE
 
 MAX_WINDOWS = 64
 _MAX_SNAPSHOTS_PER_WINDOW = 8
-_MAX_TASKS = 64  # at a time, which bounds the memory
-_MAX_PATHS = _MAX_TASKS * BATCHES
+_MAX_PATHS = MAX_TASKS * BATCHES
 _MAX_VALUES_PER_TASK = 2**19  # of the states that a task saves at one step size
 _MAX_WORK_PER_TASK = 2**26
-_MIN_WORK_FOR_DASK = 2**22  # less is done at once, in the calling thread
+# The paths branch only once this many windows fill all their tasks. So a segment, which a deadline
+# cannot interrupt, stays a small part of the run.
+_WINDOWS_PER_FULL_SEGMENT = 4
 
 
 class Window(NamedTuple):
     """A window holds the time averages of the integrands over one stretch of the history."""
 
     start_time: float
-    means: dict[int, np.ndarray]  # by the integrand's id, shaped (level, chain)
-    undefined_counts: dict[int, np.ndarray]  # of its values that are not finite, shaped (level,)
-
-
-class FailedPaths(Exception):
-    """Some paths failed in a segment of time, and that segment has been discarded."""
-
-    def __init__(self, status: np.ndarray) -> None:
-        """Record the solver's status code, such as `OVERFLOW`, of each path that failed."""
-        super().__init__()
-        self.status = status
-
-
-def seed_sequence(seed: int) -> Iterator[int]:
-    """Yield an endless series of independent seeds from one, so that no noise is used twice."""
-    for index in itertools.count():
-        yield int(np.random.SeedSequence([seed, index]).generate_state(1, "u8")[0])
-
-
-def operations_per_step(sde: SDE) -> float:
-    """Return a rough count of the operations in one implicit step of one path.
-
-    Its terms are for the states, the noises, the coefficients and the linear solve. It is counted
-    from the formulas and not timed, so that decisions based on it are reproducible.
-    """
-    diffusion_entries = [sde.g[i][j] for i in range(sde.n) for j in sde.noises_of[i]]
-    formula_size = len(subexpressions([*sde.b, *diffusion_entries]))
-    jacobian_entries = sum(len(drift.free_symbols) for drift in sde.b)
-    return sde.n + sde.d + formula_size / 4 + jacobian_entries**2 / sde.n / 8
+    means: dict[Hashable, np.ndarray]  # by the integrand's key, shaped (level, chain)
+    undefined_counts: dict[Hashable, np.ndarray]  # of its values that are not finite: (level,)
 
 
 class Chains:
-    """These are independent Markov chains, each run at the step sizes h, h/2 and h/4 on one noise.
+    """These are independent Markov chains, each run at all levels of step size on one noise.
+
+    Every observable of the runner is averaged, with its name as the key.
 
     Attributes
     ----------
-    h
-        The coarsest step size.
     time
-        The length of the present history, which begins anew at each `restart`.
+        The length of the history.
     windows
         The time averages in that history.
-    work
-        The operations spent so far, in all histories.
     may_branch
         Whether the paths mix fast enough that more paths are as good as longer ones.
     """
 
-    def __init__(self, sde: SDE, starts: Sequence[Point], seeds: Iterator[int]) -> None:
-        """Warm the chains up from the starts, and leave them with an empty history."""
-        self.sde = sde
-        self.starts = starts
-        self.work = 0.0
-        self.may_branch = False
-        self._barriers = unreachable_barriers(sde, np.array(starts))
-        self._seeds = seeds
-        self._operations_per_step = operations_per_step(sde)
-        self._integrands: dict[int, Integrand] = {}
-        self._integrand_ids = itertools.count()
-        snapshots_that_fit = SAMPLE_NUMBERS / (BATCHES * MAX_WINDOWS * sde.n)
-        self._snapshots_per_window = int(
-            floor_power_of_two(np.clip(snapshots_that_fit, 1, _MAX_SNAPSHOTS_PER_WINDOW))
-        )
-        self.restart_from_starts(max_step=math.inf)
-
-    def restart_from_starts(self, max_step: float) -> None:
-        """Warm up from the starts, overdisperse half of the chains, and begin a new history."""
-        points, h = warm_up(self.sde, self.starts, self._seeds, max_step)
-        coarsest_method = methods_by_level(self.sde, h)[0]
-        self.restart(overdisperse(coarsest_method, points, self._seeds), h)
-
-    def restart(self, points: np.ndarray, h: float, saves_per_window: int = 1) -> None:
-        """Discard the history, and begin a new one with the coarsest step size h.
-
-        `points` has each chain's new initial state, shaped (chain, state).
-        """
-        self.h = h
+    def __init__(
+        self,
+        runner: SegmentRunner,
+        discretisation: Discretisation,
+        points: np.ndarray,
+        keeps_states: bool = True,
+    ) -> None:
+        """Begin an empty history at (chain, state) points, with or without a sample of states."""
+        sde = discretisation.sde
+        self.discretisation = discretisation
         self.time = 0.0
         self.windows: list[Window] = []
-        self.saves_per_window = saves_per_window
         self.may_branch = False
-        self._states = np.stack([points] * len(REFINEMENTS))  # (level, path, state)
-        self._snapshots = [(0.0, self._states)]  # times, with one state of each chain and level
-        # These are the means and undefined counts of each block in the unfinished window.
-        self._unfinished_blocks: list[tuple[np.ndarray, np.ndarray]] = []
+        self._runner = runner
+        self._window_length = 1  # in times of observation
+        ends = np.hstack([points, np.zeros((BATCHES, sde.d))])
+        self._ends = np.stack([ends] * discretisation.level_count)  # (level, path, n + d)
+        # These are times, each with one state of every level and chain.
+        self._snapshots = [(0.0, self._ends[..., : sde.n])]
+        snapshots_that_fit = SAMPLE_NUMBERS / (BATCHES * MAX_WINDOWS * sde.n)
+        self._snapshots_per_window = keeps_states * int(
+            floor_power_of_two(np.clip(snapshots_that_fit, 1, _MAX_SNAPSHOTS_PER_WINDOW))
+        )
+        self._unfinished_blocks: list[Window] = []
+
+    def coarsest_level_alone(self) -> "Chains":
+        """Return new chains that go on from the present states at the coarsest step size only."""
+        discretisation = self.discretisation._replace(level_count=1)
+        chains = Chains(self._runner, discretisation, self.current_states, keeps_states=False)
+        chains._ends = self._ends[:1, :BATCHES]
+        return chains
 
     @property
     def current_states(self) -> np.ndarray:
         """Return each chain's latest state at the finest step size, shaped (chain, state)."""
-        return self._states[-1, :BATCHES]
+        return states_at(self.discretisation.sde, self._ends[-1, :BATCHES])
 
     @property
     def paths(self) -> int:
         """Return the number of paths at each step size, counting all branches of all chains."""
-        return self._states.shape[1]
+        return self._ends.shape[1]
 
     @property
-    def save_interval(self) -> float:
-        """Return the simulated time between two saved states of a path."""
-        return STEPS_BETWEEN_SAVES * self.h
+    def observation_interval(self) -> float:
+        """Return the simulated time between two states of a path that are averaged."""
+        return STEPS_BETWEEN_OBSERVATIONS * self.discretisation.h
 
     @property
     def window_duration(self) -> float:
         """Return the simulated time that the next averaging window will cover."""
-        return self.saves_per_window * self.save_interval
+        return self._window_length * self.observation_interval
 
     @property
-    def work_per_save(self) -> float:
-        """Return the operations that take one path to its next saved time, at all step sizes."""
-        return STEPS_BETWEEN_SAVES * sum(REFINEMENTS) * self._operations_per_step
+    def work_per_time(self) -> float:
+        """Return the operations that take all paths through a unit of time."""
+        return self.paths * self.discretisation.work_per_time
 
     @property
     def work_per_window(self) -> float:
         """Return the operations that take all paths through one averaging window."""
-        return self.paths * self.saves_per_window * self.work_per_save
+        return self.window_duration * self.work_per_time
 
     @property
     def work_in_history(self) -> float:
-        """Return the operations spent on the finished averaging windows since the last restart."""
+        """Return the operations spent on the finished averaging windows."""
         return len(self.windows) * self.work_per_window
 
-    def add_integrand(self, integrand: Integrand) -> int:
-        """Average this integrand along the paths from here on, and return an id for it."""
-        integrand_id = next(self._integrand_ids)
-        self._integrands[integrand_id] = integrand
-        return integrand_id
+    def count_windows(self, key: Hashable) -> int:
+        """Return how many windows have averaged the integrand with this key."""
+        return sum(key in window.means for window in self.windows)
 
-    def remove_integrand(self, integrand_id: int) -> None:
-        """Stop averaging the integrand with this id along the paths."""
-        del self._integrands[integrand_id]
+    def extend(
+        self, work: float, controlled: Mapping[Hashable, Controlled], deadline: float
+    ) -> bool:
+        """Continue the paths for about `work` operations, and average these integrands too.
 
-    def extend(self, factor: float, deadline: float) -> bool:
-        """Continue the paths until the history holds `factor` times its present work.
-
-        An empty history is filled with `MAX_WINDOWS` windows. Return False if `time.monotonic()`
-        passes the deadline first, and raise `FailedPaths` if a path fails.
+        An empty history gets over half of `MAX_WINDOWS` windows. Return False if `clock.now()`
+        would pass the deadline, and raise `FailedPaths` if a path fails.
         """
-        wanted_windows = math.ceil(factor * len(self.windows)) or MAX_WINDOWS
-        while len(self.windows) < wanted_windows:
-            if time.monotonic() > deadline:
-                return False
+        if not self.windows:
+            while MAX_WINDOWS * self.work_per_window < work:
+                self._window_length *= 2
+            if self._window_length == 1:
+                work = MAX_WINDOWS * self.work_per_window
+        wanted_work = self.work_in_history + work
+        while self.work_in_history < wanted_work:
             if len(self.windows) == MAX_WINDOWS:
                 self._merge_windows()
-                wanted_windows = math.ceil(wanted_windows / 2)
-            missing_windows = min(wanted_windows, MAX_WINDOWS) - len(self.windows)
-            self._run_segment(self._next_segment(max_windows=missing_windows))
+            wanted_windows = min(math.ceil(wanted_work / self.work_per_window), MAX_WINDOWS)
+            segment = self._next_segment(controlled, max(1, wanted_windows - len(self.windows)))
+            duration = segment.blocks * segment.block_length * self.observation_interval
+            segment_work = duration * self.work_per_time
+            if clock.now() + self._runner.seconds_for(segment_work) > deadline:
+                return False
+            self._run_segment(segment, segment_work, list(controlled))
         return True
 
-    def time_series(self, integrand_id: int) -> list[WindowMeans]:
+    def time_series(self, key: Hashable) -> list[WindowMeans]:
         """Return an integrand's averages in each time window, for each step size from the coarsest.
 
         Only windows that have averaged the integrand are included. With none, the list is empty.
         """
-        windows = [window for window in self.windows if integrand_id in window.means]
+        windows = [window for window in self.windows if key in window.means]
         if not windows:
             return []
         times = np.array([window.start_time for window in windows])
-        means = np.stack([window.means[integrand_id] for window in windows], axis=-1)
-        counts = np.stack([window.undefined_counts[integrand_id] for window in windows], axis=-1)
+        means = np.stack([window.means[key] for window in windows], axis=-1)
+        counts = np.stack([window.undefined_counts[key] for window in windows], axis=-1)
         return [
             WindowMeans(
                 times=times,
@@ -233,120 +196,77 @@ class Chains:
         `view` selects the states whose moments are taken.
         """
         times = np.array([snapshot_time for snapshot_time, _ in self._snapshots])
-        # The samples are shaped (level, chain, time, state).
-        samples = np.stack([states for _, states in self._snapshots], axis=2)
+        samples = np.array([states for _, states in self._snapshots])  # (time, level, chain, state)
         moment_indices = evenly_spaced_indices(len(times))
+        starts = self._runner.starts
         return [
             StateSummary(
-                cell=Cell(self.sde, method.scheme, method.theta, method.h, x0=self.starts[0]),
+                cell=Cell(method.sde, method.scheme, method.theta, method.h, x0=starts[0]),
                 view=view,
                 paths=BATCHES,
                 moments=moments_of(sample[:, moment_indices], times[moment_indices], view),
                 sample=sample,
                 sample_times=times,
-                starts=len(self.starts),
+                starts=len(starts),
                 branches=self.paths // BATCHES,
             )
-            for method, sample in zip(methods_by_level(self.sde, self.h), samples, strict=True)
+            for method, sample in zip(
+                self.discretisation.methods, samples.transpose(1, 2, 0, 3), strict=True
+            )
         ]
 
-    @property
-    def _paths_per_task(self) -> int:
-        """Return how many paths one Dask task simulates: at least the kernel's SIMD lanes."""
-        return max(BLOCK_SIZE, self.paths // _MAX_TASKS)
-
-    def _next_segment(self, max_windows: int) -> Segment:
+    def _next_segment(self, controlled: Mapping[Hashable, Controlled], max_windows: int) -> Segment:
         """Return the next stretch of time to simulate, within a task's limits of work and memory.
 
         It consists of up to `max_windows` whole averaging windows, each as one block. If a window
         is too long for a task, it is a single block that covers an equal fraction of one.
         """
-        max_saved_states = min(
-            _MAX_VALUES_PER_TASK / self.sde.n, _MAX_WORK_PER_TASK / self.work_per_save
+        discretisation = self.discretisation
+        work_per_observation = discretisation.work_per_time * self.observation_interval
+        thinning = min((each.thinning for each in controlled.values()), default=math.inf)
+        max_observations = min(
+            _MAX_VALUES_PER_TASK / discretisation.sde.n * thinning,
+            _MAX_WORK_PER_TASK / work_per_observation,
         )
-        max_saves = int(floor_power_of_two(max(1, max_saved_states / self._paths_per_task)))
-        saves_per_block = min(max_saves, self.saves_per_window)
-        blocks = min(max_saves // saves_per_block, max_windows)
+        max_length = int(floor_power_of_two(max(1, max_observations / paths_per_task(self.paths))))
+        block_length = min(max_length, self._window_length)
+        blocks = min(max_length // block_length, max_windows)
 
-        snapshot_spacing = max(1, self.saves_per_window // self._snapshots_per_window)
-        saves_done_in_window = len(self._unfinished_blocks) * saves_per_block
-        save_numbers = saves_done_in_window + np.arange(1, blocks * saves_per_block + 1)
+        snapshot_times = np.empty(0, dtype=int)
+        if self._snapshots_per_window:
+            spacing = max(1, self._window_length // self._snapshots_per_window)
+            done_in_window = len(self._unfinished_blocks) * block_length
+            first = spacing - done_in_window % spacing
+            snapshot_times = np.arange(first, blocks * block_length + 1, spacing)
         return Segment(
-            sde=self.sde,
-            h=self.h,
-            seed=next(self._seeds),
-            integrands=list(self._integrands.values()),
+            discretisation=discretisation,
+            seed=next(self._runner.seeds),
+            observables=self._runner.observables,
+            controlled=list(controlled.values()),
             blocks=blocks,
-            saves_per_block=saves_per_block,
-            snapshot_indices=np.flatnonzero(save_numbers % snapshot_spacing == 0),
+            block_length=block_length,
+            snapshot_times=snapshot_times,
         )
 
-    def _run_segment(self, segment: Segment) -> None:
-        """Continue all paths over a segment of time, and add its averages to the history.
-
-        Raise `FailedPaths`, and leave the history as it was, if a path fails or ends beyond a
-        barrier that the equation's own paths cannot cross.
-        """
-        work = self.paths * segment.blocks * segment.saves_per_block * self.work_per_save
-        self.work += work
-        if work < _MIN_WORK_FOR_DASK:
-            result = simulate_segment(segment, self._states, first_path=0)
-        else:
-            result = self._simulate_on_dask(segment)
-        is_beyond_barrier = has_crossed(self._barriers, result.final_states)
-        status = np.where(is_beyond_barrier, LEFT_DOMAIN, result.status)
-        if status.any():
-            raise FailedPaths(status[status != 0])
-
-        self._states = result.final_states
-        for k, save_index in enumerate(segment.snapshot_indices):
-            snapshot_time = self.time + (save_index + 1) * self.save_interval
-            self._snapshots.append((snapshot_time, result.snapshots[:, :BATCHES, k].copy()))
+    def _run_segment(self, segment: Segment, work: float, controlled_keys: list[Hashable]) -> None:
+        """Continue all paths over a segment of time, and add its averages to the history."""
+        result = self._runner.run(segment, self._ends, work)
+        self._ends = result.ends
+        snapshot_times = self.time + segment.snapshot_times * self.observation_interval
+        by_time = result.snapshots.transpose(2, 0, 1, 3)
+        self._snapshots += zip(snapshot_times.tolist(), map(np.copy, by_time), strict=True)
         # Path k is a branch of chain k % BATCHES.
-        by_branch = result.means.reshape(len(REFINEMENTS), -1, BATCHES, *result.means.shape[2:])
-        means = by_branch.mean(axis=1)  # (level, chain, integrand, block)
-        undefined_counts = result.undefined_counts.sum(axis=1)  # (level, integrand, block)
-        for block in range(segment.blocks):
-            self.time += segment.saves_per_block * self.save_interval
-            self._unfinished_blocks.append((means[..., block], undefined_counts[..., block]))
-            if len(self._unfinished_blocks) * segment.saves_per_block == self.saves_per_window:
-                self._finish_window()
-
-    def _simulate_on_dask(self, segment: Segment) -> SegmentResult:
-        """Simulate a segment of time in Dask tasks that divide the paths, and join their results.
-
-        Only the first `BATCHES` paths, one for each chain, return snapshots of their states.
-        """
-        task_size = self._paths_per_task
-        without_snapshots = segment._replace(snapshot_indices=segment.snapshot_indices[:0])
-        tasks = []
-        for first_path in range(0, self.paths, task_size):
-            task_segment = segment if first_path < BATCHES else without_snapshots
-            states = self._states[:, first_path : first_path + task_size]
-            task = partial(simulate_segment, task_segment, states, first_path)
-            tasks.append(dask.delayed(task, pure=False)())
-        results = dask.compute(*tasks)
-        with_snapshots = results[: BATCHES // task_size]
-        return SegmentResult(
-            final_states=np.concatenate([each.final_states for each in results], axis=1),
-            status=np.concatenate([each.status for each in results], axis=1),
-            means=np.concatenate([each.means for each in results], axis=1),
-            undefined_counts=np.concatenate([each.undefined_counts for each in results], axis=1),
-            snapshots=np.concatenate([each.snapshots for each in with_snapshots], axis=1),
-        )
-
-    def _finish_window(self) -> None:
-        """Combine the latest blocks' time averages into a window, and add that to the history."""
-        means = np.mean([block_means for block_means, _ in self._unfinished_blocks], axis=0)
-        counts = np.sum([block_counts for _, block_counts in self._unfinished_blocks], axis=0)
-        self.windows.append(
-            Window(
-                start_time=self.time - self.window_duration,
-                means={key: means[..., k] for k, key in enumerate(self._integrands)},
-                undefined_counts={key: counts[..., k] for k, key in enumerate(self._integrands)},
-            )
-        )
-        self._unfinished_blocks = []
+        by_branch = result.means.reshape(len(self._ends), -1, BATCHES, *result.means.shape[2:])
+        means = by_branch.mean(axis=1).transpose(3, 2, 0, 1)  # (block, integrand, level, chain)
+        counts = result.undefined_counts.sum(axis=1).T  # (block, integrand, level)
+        keys = [*(each.name for each in segment.observables), *controlled_keys]
+        for block_means, block_counts in zip(means, counts, strict=True):
+            by_key = [dict(zip(keys, each, strict=True)) for each in (block_means, block_counts)]
+            self._unfinished_blocks.append(Window(self.time, *by_key))
+            self.time += segment.block_length * self.observation_interval
+            if len(self._unfinished_blocks) * segment.block_length == self._window_length:
+                self.windows.append(_joined(self._unfinished_blocks))
+                self._unfinished_blocks = []
 
     def _merge_windows(self) -> None:
         """Merge the averaging windows in pairs, and double the work of each window to come.
@@ -354,21 +274,27 @@ class Chains:
         If the paths mix fast and there is work for more tasks, each path branches in two.
         Otherwise the windows become twice as long.
         """
-        merged = []
-        for first, second in zip(self.windows[0::2], self.windows[1::2], strict=True):
-            ids = first.means.keys() & second.means.keys() & self._integrands.keys()
-            means = {key: (first.means[key] + second.means[key]) / 2 for key in ids}
-            counts = {
-                key: first.undefined_counts[key] + second.undefined_counts[key] for key in ids
-            }
-            merged.append(Window(first.start_time, means, counts))
-        self.windows = merged
+        self.windows = [_joined(self.windows[k : k + 2]) for k in range(0, MAX_WINDOWS, 2)]
         if len(self._snapshots) > MAX_WINDOWS * self._snapshots_per_window:
             self._snapshots = self._snapshots[::2]
 
         work_of_full_tasks = _MAX_WORK_PER_TASK * (self.paths // BLOCK_SIZE)
-        has_work_for_more_tasks = self.work_per_window * MAX_WINDOWS > work_of_full_tasks
-        if self.may_branch and has_work_for_more_tasks and self.paths < _MAX_PATHS:
-            self._states = np.concatenate([self._states, self._states], axis=1)
+        fills_tasks = self.work_per_window * _WINDOWS_PER_FULL_SEGMENT > work_of_full_tasks
+        if self.may_branch and fills_tasks and self.paths < _MAX_PATHS:
+            self._ends = np.concatenate([self._ends, self._ends], axis=1)
         else:
-            self.saves_per_window *= 2
+            self._window_length *= 2
+
+
+def _joined(parts: list[Window]) -> Window:
+    """Return one window for consecutive ones of equal weight, with the integrands of them all."""
+    if len(parts) == 1:
+        return parts[0]
+    keys = [key for key in parts[0].means if all(key in part.means for part in parts)]
+    return Window(
+        start_time=parts[0].start_time,
+        means={key: np.mean([part.means[key] for part in parts], axis=0) for key in keys},
+        undefined_counts={
+            key: np.sum([part.undefined_counts[key] for part in parts], axis=0) for key in keys
+        },
+    )

@@ -1,16 +1,17 @@
 """This module defines `stationary_mean`, which tries quadrature first and then samples paths."""
 
 import math
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from stheta import clock
+from stheta.accuracy import settings
 from stheta.accuracy.answers import Answer, answer_from_quadrature, answer_from_sampler
+from stheta.accuracy.progress import ProgressLine
 from stheta.accuracy.sampler import Sampler
-from stheta.accuracy.segments import THETA, methods_by_level
 from stheta.diagnostics.catalogue import messages, public_record
 from stheta.diagnostics.records import codes_column
 from stheta.ensemble.grid import Point
@@ -18,21 +19,20 @@ from stheta.ensemble.settings import read_seed
 from stheta.errors import InputError, errors_at
 from stheta.laws.plane.refinement import MAX_NODES
 from stheta.means.observable import Observable
-from stheta.means.quadrature import exact_mean
+from stheta.means.quadrature import exact_mean, scalar_law
 from stheta.measures.estimate import ROUNDING
 from stheta.model import labels, values
 from stheta.model.formula import as_text
 from stheta.model.sde import SDE, require_sde
 from stheta.model.structure import states_influencing
 from stheta.model.subsystem import subsystem
+from stheta.schemes.method import Scheme
+from stheta.schemes.reading import read_scheme
 from stheta.study.reading import read_observables, read_starts
 from stheta.study.settings import Formula
 
 _QUICK_GRID_NODES = 2500  # a law of two states on grids of this size takes under a second
-# Work is counted in operations of the kernel.
-_WORK_BEFORE_FINEST_GRID = 2**32  # a few seconds of sampling, which the finest grids take too
-_MAX_WORK_FOR_SETTINGS = 2**25
-_SAVED_TIMES_IN_SETTINGS = 64
+_WORK_OF_FINEST_GRID = 2**32  # in operations of the kernel: a few seconds
 
 
 class MeanProblem(NamedTuple):
@@ -42,16 +42,18 @@ class MeanProblem(NamedTuple):
     formulas: dict[str, Formula]  # of the observables, by name
     starts: Sequence[Point]
     tolerance: float
-    deadline: float  # a value of `time.monotonic()`
+    deadline: float  # a value of `clock.now()`
     seed: int
+    scheme: Scheme | None  # if the user has chosen one
 
     def on_subsystem(self, names: Sequence[str]) -> tuple[list[Observable], list[Point]]:
         """Return the named observables and the starts, for the smallest equation that they need.
 
         That equation has only the states that the observables depend on, directly or through the
-        coefficients. Starts that agree in those states are merged.
+        coefficients. Starts that agree in those states are merged. A user's scheme was read for the
+        whole equation, which is then kept.
         """
-        needed_states: set[int] = set()
+        needed_states = set(range(self.sde.n)) if self.scheme else set()
         for name in names:
             needed_states.update(states_influencing(self.sde, self.formulas[name].expression))
         sde = subsystem(self.sde, needed_states)
@@ -62,15 +64,23 @@ class MeanProblem(NamedTuple):
 
 
 def stationary_mean(
-    sde: SDE, observables: Any, x0: Any, tolerance: float, seconds: float = 60, seed: int = 0
+    sde: SDE,
+    observables: Any,
+    x0: Any,
+    tolerance: float,
+    seconds: float = 60,
+    seed: int = 0,
+    *,
+    scheme: Any = None,
 ) -> pd.DataFrame:
     """Return the means of observables under the equation's invariant law, to a given tolerance.
 
     An observable that depends on only one or two states is integrated against their stationary
-    density, if that is accurate enough. Otherwise it is averaged over time along paths of the
-    stochastic theta method with θ = 1/2, and the averages at three step sizes are extrapolated to
-    h = 0. The step size, the burn-in, the horizon and the number of paths are chosen automatically.
-    The paths run on Dask, and no file is written.
+    density, if that is accurate enough. Otherwise it is averaged over time along simulated paths,
+    and the averages at two or three step sizes are extrapolated to h = 0. The scheme, the step
+    size, the burn-in, the horizon and the number of paths are chosen automatically. The paths run
+    on all cores, or on the active Dask Client, and no file is written. A long call shows its
+    progress in a terminal or a notebook.
 
     Parameters
     ----------
@@ -91,6 +101,9 @@ def stationary_mean(
     seed : int, default 0
         The seed of the noise. For a given seed, a result with no warning does not depend on
         `seconds` or on the Dask scheduler.
+    scheme : str or dict, optional
+        A scheme to sample with, written as in a study file. One that has a theta takes θ = 1/2. No
+        quadrature is tried then. By default, the cheapest suitable one is chosen.
 
     Returns
     -------
@@ -100,8 +113,9 @@ def stationary_mean(
         have not mixed or keep failing. `warning` has the messages of any diagnostics, and `codes`
         their codes, separated by spaces. `ess` and `rhat` are the effective sample size and R-hat,
         which are NaN for a mean from quadrature. `attrs["diagnostics"]` has a record of each
-        diagnostic, and `attrs["settings"]` the keys of a study with the same step sizes, horizon
-        and number of paths.
+        diagnostic. `attrs["method"]` has the `scheme` and the steps `h` that were sampled with, or
+        is None. `attrs["settings"]` has the keys of a study that measures the same means, by the
+        given scheme or else by the theta method.
 
     Raises
     ------
@@ -120,9 +134,10 @@ def stationary_mean(
     >>> means.loc["variance", "codes"]
     ''
     """
-    problem = read_problem(sde, observables, x0, tolerance, seconds, seed)
+    problem = read_problem(sde, observables, x0, tolerance, seconds, seed, scheme)
     with np.errstate(all="ignore"):  # failed paths are NaN by design, and are counted
-        answers, sampler = estimate_means(problem)
+        answers, sampler = estimate_means(problem, has_quadrature=problem.scheme is None)
+        size = settings.size_of_sampler(sampler) if sampler else _size_without_sampling(problem)
     rows = {}
     records = []
     for name in problem.formulas:
@@ -140,12 +155,16 @@ def stationary_mean(
             named = diagnostic.with_place({"name": name})
             records.append(public_record(named, for_stationary_mean=True))
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
-    frame.attrs = {"settings": _study_settings(problem, sampler), "diagnostics": records}
+    frame.attrs = {
+        "settings": settings.study_settings(size, problem.starts, problem.seed, problem.scheme),
+        "diagnostics": records,
+        "method": _describe_method(sampler) if sampler else None,
+    }
     return frame
 
 
 def read_problem(
-    sde: SDE, observables: Any, x0: Any, tolerance: Any, seconds: Any, seed: Any
+    sde: SDE, observables: Any, x0: Any, tolerance: Any, seconds: Any, seed: Any, scheme: Any = None
 ) -> MeanProblem:
     """Return the validated arguments of `stationary_mean`, with `seconds` turned into a deadline.
 
@@ -165,17 +184,17 @@ def read_problem(
         seed = read_seed(seed)
     with errors_at("tolerance"):
         tolerance = values.read_positive(tolerance)
+    with errors_at("scheme"):
+        scheme = None if scheme is None else read_scheme(scheme, sde)
     with errors_at("seconds"):
-        deadline = time.monotonic() + values.read_positive(seconds)
-    return MeanProblem(
-        sde=sde, formulas=formulas, starts=starts, tolerance=tolerance, deadline=deadline, seed=seed
-    )
+        deadline = clock.now() + values.read_positive(seconds)
+    return MeanProblem(sde, formulas, starts, tolerance, deadline, seed, scheme)
 
 
 def estimate_means(
     problem: MeanProblem, has_quadrature: bool = True
-) -> tuple[dict[str, Answer], Sampler]:
-    """Return each observable's stationary mean by name, and the sampler in its final state.
+) -> tuple[dict[str, Answer], Sampler | None]:
+    """Return each observable's stationary mean by name, and the sampler if any mean was sampled.
 
     Quadrature on a coarse grid is tried first, and the other means are sampled. If sampling takes
     long, quadrature is tried once more, on the finest grids. With `has_quadrature` false, every
@@ -184,59 +203,64 @@ def estimate_means(
     names = list(problem.formulas)
     answers = _try_quadrature(problem, names, _QUICK_GRID_NODES) if has_quadrature else {}
     sampled_names = [name for name in names if name not in answers]
-    observables, starts = problem.on_subsystem(sampled_names or names)
-    sde = observables[0].sde
-    deadline = problem.deadline + _compile_kernel(sde, starts[0])
-    sampler = Sampler(sde, starts, observables, problem.tolerance, problem.seed)
     if not sampled_names:
-        _run_briefly_for_settings(sampler)
-        return answers, sampler
+        return answers, None
 
-    start_time = time.monotonic()
-    # Every mean gets a first estimate, however long that takes.
-    while any(tracker.best_estimate is None for tracker in sampler.pending):
-        sampler.advance(deadline=math.inf)
-    is_finest_grid_untried = has_quadrature
-    while sampler.pending and time.monotonic() < deadline:
-        if is_finest_grid_untried and sampler.chains.work > _WORK_BEFORE_FINEST_GRID:
-            is_finest_grid_untried = False
-            pending = {tracker.observable.name: tracker for tracker in sampler.pending}
-            for name, answer in _try_quadrature(problem, list(pending), MAX_NODES).items():
-                answers[name] = answer
-                pending[name].finish()
-        else:
-            sampler.advance(deadline)
-
-    seconds_per_operation = (time.monotonic() - start_time) / sampler.chains.work
+    sampler = _new_sampler(problem, sampled_names)
+    with ProgressLine(sampler, problem.deadline):
+        # Every mean gets a first estimate, however long that takes.
+        while any(tracker.best_estimate is None for tracker in sampler.pending):
+            sampler.advance(deadline=math.inf)
+        is_finest_grid_untried = has_quadrature
+        has_time = True
+        while sampler.pending and has_time:
+            if is_finest_grid_untried and sampler.runner.work > _WORK_OF_FINEST_GRID:
+                is_finest_grid_untried = False
+                has_time = _finish_by_quadrature(problem, sampler, answers)
+            else:
+                has_time = sampler.advance(problem.deadline)
     for tracker in sampler.trackers:
-        name = tracker.observable.name
-        if name not in answers:
-            answers[name] = answer_from_sampler(sampler, tracker, seconds_per_operation)
+        if tracker.observable.name not in answers:
+            answers[tracker.observable.name] = answer_from_sampler(sampler, tracker)
     return answers, sampler
 
 
-def _run_briefly_for_settings(sampler: Sampler) -> None:
-    """Run the sampler until its chains have mixed, or for a small amount of work.
-
-    `stationary_mean` suggests a step size and a horizon for a study, even if it samples no mean.
-    """
-    while (
-        sampler.pending and not sampler.has_mixed and sampler.chains.work < _MAX_WORK_FOR_SETTINGS
-    ):
-        sampler.advance(deadline=math.inf)
+def _new_sampler(problem: MeanProblem, names: Sequence[str]) -> Sampler:
+    """Return a warmed-up sampler for the named observables, on the states that they need."""
+    observables, starts = problem.on_subsystem(names)
+    sde = observables[0].sde
+    return Sampler(sde, starts, observables, problem.tolerance, problem.seed, problem.scheme)
 
 
-def _compile_kernel(sde: SDE, x0: Point) -> float:
-    """Compile the equation's kernel by taking zero steps, and return the seconds that this took.
+def _finish_by_quadrature(
+    problem: MeanProblem, sampler: Sampler, answers: dict[str, Answer]
+) -> bool:
+    """Add to `answers` the pending means that the finest grids settle; return False if time is up."""
+    for tracker in sampler.pending:
+        try:
+            with clock.limit(problem.deadline):
+                settled = _try_quadrature(problem, [tracker.observable.name], MAX_NODES)
+        except clock.OutOfTime:
+            return False
+        answers |= settled
+        tracker.is_finished = bool(settled)
+    return True
 
-    The caller adds them to its deadline, so that a first call has as long to sample as later ones.
-    """
-    start_time = time.monotonic()
-    from stheta.solver import kernel  # importing Numba is slow, and is timed too
 
-    method = methods_by_level(sde, h=1.0)[0]
-    kernel.integrate(method, x0, save_steps=(0,), paths=range(1), seed=0)
-    return time.monotonic() - start_time
+def _size_without_sampling(problem: MeanProblem) -> settings.RunSize:
+    """Return the size of a study for means that have all come from quadrature."""
+    names = list(problem.formulas)
+    [observable, *_], starts = problem.on_subsystem(names)
+    law = scalar_law(observable.sde, starts[0], _QUICK_GRID_NODES)
+    size = settings.size_from_scalar_law(observable.sde, law) if law else None
+    return size or settings.size_from_brief_run(_new_sampler(problem, names))
+
+
+def _describe_method(sampler: Sampler) -> dict[str, Any]:
+    """Return the name of the scheme that the sampler ended with, and its step sizes."""
+    discretisation = sampler.chains.discretisation
+    steps = [method.h for method in discretisation.methods]
+    return {"scheme": discretisation.scheme.name, "h": steps}
 
 
 def _try_quadrature(
@@ -257,22 +281,3 @@ def _try_quadrature(
         if exact.diverges or (starts_agree and is_accurate):
             answers[name] = answer_from_quadrature(exact, problem.tolerance)
     return answers
-
-
-def _study_settings(problem: MeanProblem, sampler: Sampler) -> dict[str, Any]:
-    """Return the keys of a study file with the sampler's step sizes, horizon and number of paths.
-
-    The horizon is rounded up so that evenly spaced saved times fall on whole steps.
-    """
-    chains = sampler.chains
-    steps_between_saves = max(1, math.ceil(chains.time / chains.h / _SAVED_TIMES_IN_SETTINGS))
-    save_interval = chains.h * steps_between_saves
-    return {
-        "theta": THETA,
-        "h": [method.h for method in methods_by_level(chains.sde, chains.h)],
-        "x0": [list(x0) if problem.sde.n > 1 else x0[0] for x0 in problem.starts],
-        "horizon": _SAVED_TIMES_IN_SETTINGS * save_interval,
-        "paths": chains.paths,
-        "seed": problem.seed,
-        "save_at": {"every": save_interval},
-    }

@@ -6,46 +6,50 @@ decision depends on the clock, which can only cut the run short. So a seed has o
 carries no warning.
 """
 
-import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from stheta.accuracy.chains import MAX_WINDOWS, Chains, FailedPaths, seed_sequence
-from stheta.accuracy.step_size import RATE_TIMES_STEP, floor_power_of_two, rate_to_resolve
-from stheta.accuracy.tracker import MAX_GROWTH, MeanTracker
+from stheta.accuracy.chains import MAX_WINDOWS, Chains
+from stheta.accuracy.discretisation import Discretisation, DiscretisationChooser
+from stheta.accuracy.mixing import MixingRecord
+from stheta.accuracy.segments import FailedPaths, SegmentRunner
+from stheta.accuracy.tracker import MAX_GROWTH, MIN_RELAXATION_TIMES, MeanTracker, Requirement
+from stheta.accuracy.warm_up import overdisperse, warm_up
 from stheta.diagnostics.records import Code, has_code
 from stheta.ensemble.grid import Point
-from stheta.means import equilibrium
-from stheta.means.equilibrium import Equilibrium
-from stheta.means.estimator import Mean, Request
 from stheta.means.observable import Observable
-from stheta.means.wells import METASTABLE_SHARE, Well
 from stheta.model.sde import SDE
-from stheta.model.structure import StateView
+from stheta.schemes.method import Scheme
 from stheta.solver.constants import OVERFLOW
 
-_MIN_GROWTH = 1.125  # of the history between two estimates, which take time themselves
+# An estimate takes about as long as this many operations of the kernel, and so many for each state.
+_WORK_PER_ESTIMATE = 8e6
+_WORK_PER_ESTIMATE_AND_STATE = 1.5e6
+_CHEAP_ESTIMATES = 16  # work that takes no longer than these many is done without one in between
 _MAX_HALVINGS = 3  # of the step at once, as the order of the bias is only estimated
 _MAX_RETRIES = 4  # after failed paths; by then the step is 256 times as small
 _BLOW_UP_SIZE = 1e100  # from here, one more doubling of the time would overflow the states' squares
 _MAX_TRANSFERS = 4  # each moves another quarter of the chains to wells that they missed
 
 
-class Mixing(NamedTuple):
-    """This records what was measured when a set of states was first seen to have mixed."""
-
-    min_burn_in: float  # half the length of the history at that time
-    relaxation_time: float  # kept, as the windows of a far longer history are too long to show it
-    wells: Sequence[Well]  # metastable wells that the chains seldom or never visit
-
-
 class Sampler:
-    """A sampler estimates stationary means by adapting the step size and length of its chains.
+    """A sampler estimates stationary means by adapting the scheme, the step and the run's length.
 
     Call `advance` until `pending` is empty or the time is over.
+
+    Attributes
+    ----------
+    chains
+        The paths that run at all levels of step size.
+    coarsest
+        Those that go on at the coarsest level alone, if there are any.
+    failure
+        The failed paths on which the sampler has given up, or None.
     """
+
+    chains: Chains
+    coarsest: Chains | None
 
     def __init__(
         self,
@@ -54,19 +58,18 @@ class Sampler:
         observables: Sequence[Observable],
         tolerance: float,
         seed: int,
+        scheme: Scheme | None = None,
     ) -> None:
-        """Warm up the chains from the starts, and set up a tracker for each observable's mean."""
-        self.failure: FailedPaths | None = None  # set when the sampler gives up
-        self.remaining_work = 0.0  # the operations still needed, as far as that is known
-        self.chains = Chains(sde, starts, seed_sequence(seed))
-        self.trackers = [MeanTracker(each, tolerance, self.chains) for each in observables]
-        self._mixing: dict[
-            StateView, Mixing
-        ] = {}  # by the set of states that an observable depends on
-        self._max_step = math.inf
-        self._next_growth = 1.0
+        """Warm up the chains from the starts, for the given scheme or for one that is chosen."""
+        self.runner = SegmentRunner(sde, starts, observables, seed)
+        self.trackers = [MeanTracker(each, tolerance) for each in observables]
+        self.failure: FailedPaths | None = None
+        self._chooser = DiscretisationChooser(sde, scheme)
+        self._mixing = MixingRecord()
+        self._estimate_work = _WORK_PER_ESTIMATE + _WORK_PER_ESTIMATE_AND_STATE * sde.n
+        self._expected_total_work = 0.0
         self._failure_count = 0
-        self._transfer_count = 0
+        self._restart_from_starts()
 
     @property
     def pending(self) -> list[MeanTracker]:
@@ -78,107 +81,131 @@ class Sampler:
     @property
     def has_mixed(self) -> bool:
         """Return whether the chains, since their last restart, have mixed for some observable."""
-        return bool(self._mixing)
+        return self._mixing.has_mixed
 
-    def advance(self, deadline: float) -> None:
+    @property
+    def remaining_work(self) -> float:
+        """Return the operations that are still needed, as far as that is known."""
+        return max(0.0, self._expected_total_work - self.runner.work)
+
+    def advance(self, deadline: float) -> bool:
         """Extend the chains once, estimate each pending mean, and plan the next extension.
 
-        The extension stops early if `time.monotonic()` passes the deadline.
+        Return False if the extension was cut short, since `clock.now()` would pass the deadline.
         """
+        time_before = self.chains.time
         try:
-            is_complete = self.chains.extend(self._next_growth, deadline)
+            is_complete = self._extend(deadline)
         except FailedPaths as failure:
             self._retry_or_give_up(failure)
-            return
+            return True
+        has_new_states = self.chains.time > time_before
         if not is_complete:
             # The history depends on the clock, so the estimates are updated but decide nothing.
             if len(self.chains.windows) >= MAX_WINDOWS // 2:
-                self._estimate_pending_means()
-            return
+                self._estimate_pending_means(has_new_states)
+            return False
         states = self.chains.current_states
         if np.median(np.abs(states).max(axis=1)) > _BLOW_UP_SIZE:
-            self.failure = FailedPaths(np.full(len(states), OVERFLOW))
-            return
-        means = self._estimate_pending_means()
-        if self._transfer_to_missed_wells():
-            return
-        if self._adapt_step_to_time_scale(means):
-            return
-        self._plan_next_extension(means)
+            self._retry_or_give_up(FailedPaths(np.full(len(states), OVERFLOW)), has_retries=False)
+            return True
+        had_mixed = all(self._mixing.covers(each.observable.view) for each in self.pending)
+        self._estimate_pending_means(has_new_states)
+        # The wells and the time scales of stationary paths do not change.
+        if had_mixed or not (self._transfer_to_missed_wells() or self._adapt_to_states()):
+            self._plan_next_extension()
+        return True
 
-    def _retry_or_give_up(self, failure: FailedPaths) -> None:
-        """Restart all chains at a quarter of the step size, or give up after repeated failures.
+    def _extend(self, deadline: float) -> bool:
+        """Do the planned work on both kinds of chains, and return False if the time runs out."""
+        controlled = {
+            tracker.control.key: tracker.control.integrand
+            for tracker in self.pending
+            if tracker.control.integrand is not None
+        }
+        if not self.chains.extend(self._plan.coupled_work, controlled, deadline):
+            return False
+        if not self._plan.coarsest_work:
+            return True
+        self.coarsest = self.coarsest or self.chains.coarsest_level_alone()
+        self.coarsest.may_branch = True  # the paths have mixed, and branches are averaged together
+        return self.coarsest.extend(self._plan.coarsest_work, controlled, deadline)
 
-        The chains go back to the starts, since earlier steps may have doomed other paths too.
-        """
-        self._failure_count += 1
-        if self._failure_count > _MAX_RETRIES:
-            self.failure = failure
-            return
-        self._max_step = self.chains.h / 4
-        self._mixing = {}
-        self.chains.restart_from_starts(self._max_step)
-
-    def _plan_next_extension(self, means: Sequence[Mean]) -> None:
-        """Finish the means that are done, and choose the run length and step size for the rest.
-
-        `means` has the present estimate for each pending observable.
-        """
-        chains = self.chains
-        requirements = [
-            tracker.plan_or_finish(mean) for tracker, mean in zip(self.pending, means, strict=True)
-        ]
-        growth = max(requirement.growth for requirement in requirements)
-        halvings = max(requirement.step_halvings for requirement in requirements)
-        if halvings:  # the history so far is then discarded
-            self.remaining_work = chains.work_in_history * (growth * 2**halvings)
-        else:
-            self.remaining_work = chains.work_in_history * (growth - 1)
-        self._next_growth = min(max(growth, _MIN_GROWTH), MAX_GROWTH)
-        # A copy of a path counts as a new path only once it has had time to decorrelate.
-        chains.may_branch = all(chains.window_duration > mean.decorrelation_time for mean in means)
-        if halvings:
-            self._restart_with_step(
-                chains.h / 2 ** min(halvings, _MAX_HALVINGS), caps_later_steps=True
-            )
-
-    def _estimate_pending_means(self) -> list[Mean]:
-        """Update and return the estimate of each unfinished mean, from the chains' history."""
-        views = dict.fromkeys(tracker.observable.view for tracker in self.pending)
-        evidence = {view: self._assess_stationarity(view) for view in views}
-        means = []
+    def _estimate_pending_means(self, has_new_states: bool) -> None:
+        """Update the estimate of each unfinished mean; that of the coupled levels only if need be."""
+        if has_new_states:
+            views = dict.fromkeys(tracker.observable.view for tracker in self.pending)
+            evidence = {view: self._mixing.assess(self.chains, view) for view in views}
+            for tracker in self.pending:
+                observable = tracker.observable
+                request = self._mixing.request(self.chains, observable, tracker.tolerance)
+                tracker.update_from_coupled(self.chains, request, evidence[observable.view])
         for tracker in self.pending:
-            view = tracker.observable.view
-            request = Request(tracker.observable, self.chains.h, tolerance=tracker.tolerance)
-            if view in self._mixing:
-                mixing = self._mixing[view]
-                request = request._replace(
-                    earliest=mixing.min_burn_in,
-                    decorrelation_time=max(2 * mixing.relaxation_time, self.chains.save_interval),
-                )
-            means.append(tracker.update_estimate(request, evidence[view]))
-        return means
+            tracker.update(self.coarsest)
 
-    def _assess_stationarity(self, view: StateView) -> list[Equilibrium]:
-        """Return the evidence on stationarity of the states in `view`, for each step size.
+    def _plan_next_extension(self) -> None:
+        """Finish the means that are done, and choose the run length and step size for the rest."""
+        chains = self.chains
+        requirements = [tracker.plan_or_finish(chains, self.coarsest) for tracker in self.pending]
+        if not self.pending:
+            return
+        required = Requirement(*map(max, zip(*requirements, strict=True)))
+        self._expected_total_work = self.runner.work + required.work * 2**required.step_halvings
+        if required.step_halvings:
+            halvings = min(required.step_halvings, _MAX_HALVINGS)
+            self._change_steps(self._chooser.refined(chains.discretisation, halvings))
+            return
+        if self._lengthen_steps(required):
+            return
+        done = chains.work_in_history + (self.coarsest.work_in_history if self.coarsest else 0)
+        most_work = max((MAX_GROWTH - 1) * done, _CHEAP_ESTIMATES * self._estimate_work)
+        # Another estimate takes time too, so a little more work is worth it to avoid one.
+        scale = min(required.work + self._estimate_work / 2, most_work) / required.work
+        self._plan = Requirement(scale * required.coupled_work, scale * required.coarsest_work)
+        # A copy of a path counts as a new path only once it has had time to decorrelate.
+        slowest = max(tracker.latest.decorrelation_time for tracker in self.pending)
+        chains.may_branch = chains.window_duration > slowest
 
-        When the transient is first over at all step sizes, this records the burn-in and the
-        relaxation time, and searches once for metastable wells that the chains miss.
+    def _lengthen_steps(self, required: Requirement) -> bool:
+        """Double the steps if every pending mean allows that and it saves work; return if it did.
+
+        A history that has mixed is discarded only for much work ahead. One that has not must grow
+        anyway, so nothing is lost.
         """
-        evidence = [
-            equilibrium.assess_stationarity(summary)
-            for summary in self.chains.state_summaries(view)
-        ]
-        horizon = evidence[0].states.horizon
-        if view not in self._mixing:
-            if not all(level.transient.is_over_by(horizon) for level in evidence):
-                return evidence
-            self._mixing[view] = Mixing(
-                min_burn_in=horizon / 2,
-                relaxation_time=evidence[-1].transient.relaxation_time,
-                wells=equilibrium.search_for_wells(evidence[0]),
-            )
-        return [equilibrium.with_wells(level, self._mixing[view].wells) for level in evidence]
+        lost_work = self.chains.work_in_history if self.has_mixed else 0
+        if required.work < 4 * (lost_work + self._estimate_work) or self.coarsest:
+            return False
+        if not all(tracker.allows_longer_steps for tracker in self.pending):
+            return False
+        longer = self._chooser.coarsened(self.chains.discretisation)
+        if longer is not None:
+            self._change_steps(longer)
+        return longer is not None
+
+    def _adapt_to_states(self) -> bool:
+        """Choose again if the step no longer suits the local time scales, and return if it did.
+
+        It must be wrong by more than a factor of two. It is not lengthened once the chains have
+        mixed, nor while an unconfined state is spreading.
+        """
+        current = self.chains.discretisation
+        options = self._chooser.options(self.chains.current_states, self._mixing.well_points)
+        if not options:
+            return False
+        suitable = next((each for each in options if each.scheme == current.scheme), None)
+        if suitable is None or suitable.h < current.h / 2:
+            if self.has_mixed:
+                self._chooser.max_step = max(each.h for each in options)
+            self._change_steps(options[0])
+            return True
+        is_spreading = any(
+            has_code(tracker.latest.diagnostics, Code.UNCONFINED) for tracker in self.pending
+        )
+        is_far_cheaper = options[0].work_per_time < current.work_per_time / 2
+        if is_far_cheaper and not self.has_mixed and not is_spreading:
+            self._change_steps(options[0])
+            return True
+        return False
 
     def _transfer_to_missed_wells(self) -> bool:
         """Move a quarter of the chains into missed metastable wells, and return if there are any.
@@ -186,48 +213,62 @@ class Sampler:
         Such a well traps paths, but the chains have not visited it. Once every quarter has been
         moved, the run is only made longer.
         """
-        wells = [well for mixing in self._mixing.values() for well in mixing.wells]
-        missed_points = [well.point for well in wells if well.trapped_share > METASTABLE_SHARE]
+        missed_points = self._mixing.missed_well_points
         if not missed_points:
             return False
-        self._mixing = {}
-        self._next_growth = 2
+        self._mixing = MixingRecord()
+        work = self.chains.work_in_history
         if self._transfer_count < _MAX_TRANSFERS:
-            points = self.chains.current_states.copy()
+            points = self.chains.current_states
             quarter = slice(self._transfer_count, None, _MAX_TRANSFERS)
             points[quarter] = np.resize(missed_points, points[quarter].shape)
             self._transfer_count += 1
-            self.chains.restart(
-                points, self.chains.h, saves_per_window=2 * self.chains.saves_per_window
-            )
+            self._begin_history(self.chains.discretisation, points, 2 * self.chains.time)
+        else:
+            self._plan = Requirement(work)
         return True
 
-    def _adapt_step_to_time_scale(self, means: Sequence[Mean]) -> bool:
-        """Change the step size if it no longer suits the local time scale, and return if it did.
+    def _retry_or_give_up(self, failure: FailedPaths, has_retries: bool = True) -> None:
+        """Restart all chains with smaller steps or a safer scheme, or give up after many failures.
 
-        It must be wrong by more than a factor of two. It is not lengthened once the chains have
-        mixed, nor while an unconfined state is spreading.
+        The chains go back to the starts, since earlier steps may have doomed other paths too.
         """
-        chains = self.chains
-        rate = rate_to_resolve(chains.sde, chains.current_states)
-        if not 0 < rate < math.inf:
-            return False
-        suitable_step = min(floor_power_of_two(RATE_TIMES_STEP / rate), self._max_step)
-        if suitable_step < chains.h / 2:
-            self._restart_with_step(suitable_step, caps_later_steps=self.has_mixed)
-            return True
-        is_spreading = any(has_code(mean.diagnostics, Code.UNCONFINED) for mean in means)
-        if suitable_step > 2 * chains.h and not self.has_mixed and not is_spreading:
-            self._restart_with_step(suitable_step, caps_later_steps=False)
-            return True
-        return False
+        if not self._chooser.retreat(self.chains.discretisation):
+            self._failure_count += 1
+            if self._failure_count > _MAX_RETRIES or not has_retries:
+                self.failure = failure
+                return
+        self._mixing = MixingRecord()
+        self._restart_from_starts()
 
-    def _restart_with_step(self, h: float, *, caps_later_steps: bool) -> None:
-        """Continue the chains from their present states at step size h, and discard their averages.
+    def _restart_from_starts(self) -> None:
+        """Warm up from the starts, overdisperse half of the chains, and begin a new history."""
+        chooser = self._chooser
+        seeds = self.runner.seeds
+        points, h = warm_up(chooser.sde, self.runner.starts, seeds, chooser.max_step)
+        discretisation = next(iter(chooser.options(points)), chooser.at_step(h))
+        self._transfer_count = 0
+        self._begin_history(discretisation, overdisperse(discretisation.methods[0], points, seeds))
 
-        If `caps_later_steps` is true, no later step size may exceed h.
+    def _change_steps(self, discretisation: Discretisation) -> None:
+        """Continue the chains from their present states, and discard their averages.
+
+        The new history is at once as long as the old one has shown that it must be.
         """
-        if caps_later_steps:
-            self._max_step = h
-        self._mixing = {}
-        self.chains.restart(self.chains.current_states, h)
+        relaxation_time = max(each.latest.transient.relaxation_time for each in self.pending)
+        duration = min(1.2 * MIN_RELAXATION_TIMES * relaxation_time, 2 * self.chains.time)
+        is_cheaper = discretisation.work_per_time < self.chains.discretisation.work_per_time
+        if not (self.has_mixed or is_cheaper):
+            duration = 0
+        self._mixing.forget_transients()
+        self._begin_history(discretisation, self.chains.current_states, duration)
+
+    def _begin_history(
+        self, discretisation: Discretisation, points: np.ndarray, duration: float = 0
+    ) -> None:
+        """Replace the chains by new ones at these points, and plan to run them for this time."""
+        self.chains = Chains(self.runner, discretisation, points)
+        self.coarsest = None
+        for tracker in self.trackers:
+            tracker.control.allow_new_fit()
+        self._plan = Requirement(max(duration * self.chains.work_per_time, self._estimate_work))

@@ -1,26 +1,37 @@
-"""This module finds the fastest time scale of an equation where its paths are.
+"""This module finds the time scales of an equation where its paths are.
 
-The first step size is chosen to resolve that time scale, before any bias has been measured.
+The first step size is chosen to resolve them, before any bias has been measured.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from stheta.model.nodes import NONSMOOTH_FUNCTIONS, subexpressions
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
+from stheta.model.smoothness import has_additive_noise, has_kink_or_boundary
 from stheta.model.stable import stable_form
+from stheta.model.structure import unconfined_states
 from stheta.schemes.built_in import theta
 from stheta.schemes.method import Method
 
-RATE_TIMES_STEP = 0.5  # at the coarsest step, so that the bias's series in h converges quickly
 _RESOLVED_QUANTILE = 0.95  # the fraction of the points whose rates the step resolves
 _MIN_STEP_GAIN = 8  # stiff linear modes are left unresolved only for a step this many times as long
 # Eigenvalues cost n³ operations at each point, so a large system has them at fewer points.
-_EIGENVALUE_OPERATIONS = 2**21
+_EIGENVALUE_OPERATIONS = 2**18
 _MIN_JACOBIANS = 8
 _MAX_JACOBIANS = 128
+_MAX_SHARE_OF_DAMPING = 0.1  # of an oscillation, that Heun's method may undo
+_SYMMETRY_TOLERANCE = 1e-9  # relative; it allows for rounding in the formulas
+
+
+class TimeScales(NamedTuple):
+    """These are the rates, or inverse time scales, that the steps of the schemes must resolve."""
+
+    fastest_rate: float  # of the drift's Jacobian and of the diffusion; 0 if there is none
+    trapezoidal_rate: float  # the same, unless the trapezoidal rule may ignore stiff linear modes
+    heun_step: float  # the longest at which Heun's method leaves weak damping nearly as it is
 
 
 def floor_power_of_two(x: float) -> float:
@@ -29,24 +40,48 @@ def floor_power_of_two(x: float) -> float:
 
 
 @np.errstate(all="ignore")
-def rate_to_resolve(sde: SDE, points: np.ndarray) -> float:
-    """Return the inverse of the shortest time scale that a step must resolve at these points.
+def time_scales(sde: SDE, points: np.ndarray) -> TimeScales:
+    """Return the equation's time scales at points shaped (point, state)."""
+    jacobians = drift_jacobians(sde, points)
+    fastest_rate = max([_typical_spectral_radius(jacobians), *_diffusion_rates(sde, points)])
+    linear_rates = np.linalg.eigvals(jacobians.mean(axis=0))
+    trapezoidal_rate = fastest_rate
+    if has_additive_noise(sde) and not has_kink_or_boundary(sde):
+        relaxed_rate = _rate_without_stiff_linear_modes(jacobians, np.abs(linear_rates))
+        if 0 < _MIN_STEP_GAIN * relaxed_rate <= fastest_rate:
+            trapezoidal_rate = relaxed_rate
+    # Heun's method amplifies an oscillation of frequency ω at the rate h³ ω⁴ / 8.
+    oscillations = linear_rates[linear_rates.imag != 0]
+    damping = np.abs(oscillations.real / oscillations.imag)
+    heun_steps = np.cbrt(8 * _MAX_SHARE_OF_DAMPING * damping) / np.abs(oscillations.imag)
+    return TimeScales(fastest_rate, trapezoidal_rate, heun_step=heun_steps.min(initial=math.inf))
 
-    `points` is shaped (point, state). The time scales are those of the drift's Jacobian and of the
-    diffusion. Under additive noise, stiff linear modes are ignored if that allows a far longer
-    step.
+
+def is_reversible(sde: SDE, points: np.ndarray) -> bool:
+    """Return whether an equation with additive noise g has the drift -ggᵀ∇U, for some potential U.
+
+    It does if ggᵀ is regular and the drift's Jacobian times ggᵀ is symmetric, which is tested at
+    the (point, state) points. A linear change of the states then makes the drift a gradient and the
+    noise isotropic. An angle rules it out, as a locally gradient drift can drive a flux round it.
     """
+    if sde.domain.periods or unconfined_states(sde):
+        return False
+    diffusion = sde.diffusion_at(points[:1])[0]
+    sizes = np.linalg.norm(diffusion, axis=1)
+    if not sizes.all() or np.linalg.matrix_rank(diffusion / sizes[:, None]) < sde.n:
+        return False
+    products = drift_jacobians(sde, points) @ (diffusion @ diffusion.T) / np.outer(sizes, sizes)
+    asymmetry = np.abs(products - products.swapaxes(1, 2)).max()
+    return bool(asymmetry <= _SYMMETRY_TOLERANCE * np.abs(products).max())
+
+
+def drift_jacobians(sde: SDE, points: np.ndarray) -> np.ndarray:
+    """Return the drift's Jacobian at the first of the points, with 0 for an undefined entry."""
     count = max(_MIN_JACOBIANS, min(_MAX_JACOBIANS, _EIGENVALUE_OPERATIONS // sde.n**3))
     # The implicit part of backward Euler is the drift itself.
     jacobians = Method(sde, theta.SCHEME, theta=1, h=1).jacobians(points[:count])
     jacobians[~np.isfinite(jacobians)] = 0
-    fastest_rate = max([_typical_spectral_radius(jacobians), *_diffusion_rates(sde, points)])
-    if not _has_smooth_drift_and_additive_noise(sde):
-        return fastest_rate
-    relaxed_rate = _rate_without_stiff_linear_modes(jacobians)
-    if 0 < _MIN_STEP_GAIN * relaxed_rate <= fastest_rate:
-        return relaxed_rate
-    return fastest_rate
+    return jacobians
 
 
 def _typical_spectral_radius(matrices: np.ndarray) -> float:
@@ -78,21 +113,15 @@ def _diffusion_rates(sde: SDE, points: np.ndarray) -> np.ndarray:
     return rates[np.isfinite(rates)]
 
 
-def _has_smooth_drift_and_additive_noise(sde: SDE) -> bool:
-    """Return whether the diffusion is constant, the drift has no kink and there is no boundary."""
-    is_additive = all(sde.g[i][j].is_number for i in range(sde.n) for j in sde.noises_of[i])
-    has_kinks = any(isinstance(part, NONSMOOTH_FUNCTIONS) for part in subexpressions(sde.b))
-    return is_additive and not has_kinks and not sde.domain.has_boundary
-
-
-def _rate_without_stiff_linear_modes(jacobians: np.ndarray) -> float:
+def _rate_without_stiff_linear_modes(jacobians: np.ndarray, linear_rates: np.ndarray) -> float:
     """Return the rate that a step must resolve if it need not resolve the drift's linear part.
 
-    `jacobians` has the drift's Jacobian at sampled points, and their mean is the linear part. Under
-    additive noise, the trapezoidal rule has the exact invariant law of a linear equation at any
-    step size. So the step has to resolve only the Jacobian's variation, and the frequencies that
-    this changes. But a stiff mode of rate λ then relaxes at the rate 4 / (h² λ), which should be no
-    slower than the slowest mode. The result is 0 if the linear part has only zero eigenvalues.
+    `jacobians` has the drift's Jacobian at sampled points. Their mean is the linear part, whose
+    eigenvalues have the moduli `linear_rates`. Under additive noise, the trapezoidal rule has the
+    exact invariant law of a linear equation at any step size. So the step, which is the inverse of
+    the result, has to resolve only the Jacobian's variation, and the frequencies that this changes.
+    But a stiff mode of rate λ then relaxes at the rate 4 / (h² λ), which should be no slower than
+    the slowest mode. The result is 0 if the linear part has only zero eigenvalues.
     """
     linear_part = jacobians.mean(axis=0)
     variation = jacobians - linear_part
@@ -100,10 +129,9 @@ def _rate_without_stiff_linear_modes(jacobians: np.ndarray) -> float:
         _typical_spectral_radius(variation),
         math.sqrt(_typical_spectral_radius(variation @ linear_part)),
     )
-    linear_rates = np.abs(np.linalg.eigvals(linear_part))
     fastest = linear_rates.max()
     if fastest == 0:
         return 0.0
     nonzero_rates = linear_rates[linear_rates > 1e-12 * fastest]
     slowest = max(nonlinear_rate, nonzero_rates.min())
-    return max(slowest, RATE_TIMES_STEP / 2 * math.sqrt(slowest * fastest))
+    return max(slowest, math.sqrt(slowest * fastest) / 2)

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stheta.accuracy.step_size import RATE_TIMES_STEP, floor_power_of_two, rate_to_resolve
+from stheta.accuracy.step_size import floor_power_of_two, time_scales
 from stheta.ensemble.grid import Point
 from stheta.means import overdispersion
 from stheta.means.reach import has_crossed, unreachable_barriers
@@ -20,6 +20,7 @@ from stheta.model.structure import view_with_declared_angles
 from stheta.schemes.built_in import theta
 from stheta.schemes.method import Method
 
+_RATE_TIMES_STEP = 0.5
 _STEPS_PER_ROUND = 8
 _MAX_STEP_GROWTH = 16  # a factor, from one round to the next
 _MAX_STEP_EXCESS = 4  # a round is repeated if its step was over this multiple of a suitable one
@@ -42,10 +43,10 @@ def warm_up(
     """
     initial_points = np.resize(np.array(starts), (BATCHES, sde.n))
     barriers = unreachable_barriers(sde, np.array(starts))
-    rate = max(rate_to_resolve(sde, np.array([x0])) for x0 in starts)
+    rate = max(time_scales(sde, np.array([x0])).trapezoidal_rate for x0 in starts)
     initial_step = _TINY_STEP
     if rate:
-        initial_step = floor_power_of_two(RATE_TIMES_STEP / rate / _MAX_STEP_GROWTH)
+        initial_step = floor_power_of_two(_RATE_TIMES_STEP / rate / _MAX_STEP_GROWTH)
 
     points = initial_points
     h = min(initial_step, max_step)
@@ -59,8 +60,8 @@ def warm_up(
             h = min(initial_step, max_step)
             steady_rounds = 0
             continue
-        rate = rate_to_resolve(sde, new_points)
-        suitable_step = RATE_TIMES_STEP / rate if rate else math.inf
+        rate = time_scales(sde, new_points).trapezoidal_rate
+        suitable_step = _RATE_TIMES_STEP / rate if rate else math.inf
         next_step = floor_power_of_two(min(_MAX_STEP_GROWTH * h, suitable_step, max_step))
         if h <= _MAX_STEP_EXCESS * suitable_step:
             points = new_points
@@ -77,9 +78,9 @@ def overdisperse(method: Method, points: np.ndarray, seeds: Iterator[int]) -> np
     A point's deviation from the median is stretched. After a mild stretch it stays out there, and
     otherwise it follows the drift to a rest point. It is not moved to where its path could not go.
 
-    The trapezoidal rule can sustain for ever a nonlinear oscillation that its step does not
-    resolve. So a moved point is damped by backward Euler until halving the step changes its path
-    little, and it is put back if that fails.
+    Far out, an explicit method can blow up, and the trapezoidal rule can sustain for ever a
+    nonlinear oscillation that its step does not resolve. So a moved point is damped by backward
+    Euler until halving the method's step changes its path little, and it is put back if that fails.
     """
     view = view_with_declared_angles(method.sde)
     stretched = overdispersion.overdispersed_starts(method, points, view)
@@ -101,7 +102,8 @@ def overdisperse(method: Method, points: np.ndarray, seeds: Iterator[int]) -> np
         is_unresolved = is_moved & ~(errors <= allowed_error)
         if not is_unresolved.any():
             break
-        damped = _take_a_few_steps(replace(method, theta=1.0), new_points, next(seeds))
+        backward_euler = Method(method.sde, theta.SCHEME, theta=1.0, h=method.h)
+        damped = _take_a_few_steps(backward_euler, new_points, next(seeds))
         new_points[is_unresolved] = np.where(np.isnan(damped), points, damped)[is_unresolved]
     return np.where(is_unresolved[:, None], points, new_points)
 
@@ -119,6 +121,12 @@ def _take_a_few_steps(
     tree_deviations = brownian.scaled_tree_deviations(refined.h, method.h)
     save_steps = (substeps * _STEPS_PER_ROUND,)
     run = kernel.integrate(
-        refined, points, save_steps, range(len(points)), seed, tree_deviations=tree_deviations
+        refined,
+        points,
+        save_steps,
+        range(len(points)),
+        seed,
+        tree_deviations=tree_deviations,
+        has_safeguard=method.implicit_weight != 0,  # it could only say why an explicit step failed
     )
     return run.state[:, 0]

@@ -35,10 +35,11 @@ _HALF_POWER_BIAS_FACTOR = 3
 _NO_GAIN = "a control variate would not narrow the interval enough"
 
 
-def fit_control_variate(plain: Mean, sample: np.ndarray) -> ControlVariate | str:
+def fit_control_variate(plain: Mean, sample: np.ndarray, stride: int = 1) -> ControlVariate | str:
     """Return a control variate for the plain mean's observable, or the reason that there is none.
 
-    `sample` has nearly independent stationary states, shaped (path, time, state).
+    `sample` has stationary states, shaped (path, time, state), which are nearly independent when
+    `stride` times apart.
     """
     observable = plain.request.observable
     sde = observable.sde
@@ -47,11 +48,11 @@ def fit_control_variate(plain: Mean, sample: np.ndarray) -> ControlVariate | str
         i: _reason_to_exclude(sde, i, sample) for i in states_influencing(sde, observable.formula)
     }
     usable_periods = {i: periods[i] for i, reason in exclusions.items() if not reason}
-    points = sample.reshape(-1, sde.n)
+    points = sample[:, ::stride].reshape(-1, sde.n)
     coordinates = list(coordinates_of(sde, usable_periods, points))
     if not coordinates:
         return next(iter(exclusions.values()), _NO_GAIN)
-    if control := fit_control(sde, coordinates, observable.values, sample):
+    if control := fit_control(sde, coordinates, observable.values, sample, stride):
         return control
     if highest_safe_degree(coordinates, points) < HEAVY_TAIL_DEGREE:
         return "heavy tails make a polynomial control variate unreliable"
@@ -79,10 +80,8 @@ def apply_control_variate(
 
     first = estimator.first_averaged_window(transient, times, plain.request.earliest)
     first_in_plain_series = first + len(finest.series.times) - len(times)
-    by_step = Estimate.stack([each.mean_from(first) for each in series])
-    # Spreading the jackknife replicates about the value widens every error derived from them.
-    by_step = by_step.map(lambda m: m[0] + control.widening * (m - m[0]))
-    limit = _controlled_limit(plain, control, by_step)
+    by_step = Estimate.stack([each.mean_from(first) for each in series]).widened(control.widening)
+    limit = controlled_limit(plain, control, by_step)
 
     def residual(points: np.ndarray) -> np.ndarray:
         """Return the observable less its control variate, f - Lφ, at (point, state) points."""
@@ -93,7 +92,9 @@ def apply_control_variate(
         first_window=first_in_plain_series,
         by_step=by_step,
         limit=limit,
-        transient_bias=estimator.transient_bias(plain.levels, series, transient, first),
+        transient_bias=estimator.transient_bias(
+            plain.request, plain.levels, series, transient, first
+        ),
         unseen_bias=estimator.unseen_well_bias(finest, first_in_plain_series, residual, limit),
         control=control,
     )
@@ -109,12 +110,12 @@ def apply_control_variate(
     return controlled._replace(gain=gain).with_diagnostics(*diagnostics)
 
 
-def _controlled_limit(plain: Mean, control: ControlVariate, by_step: Estimate) -> Extrapolated:
+def controlled_limit(plain: Mean, control: ControlVariate, by_step: Estimate) -> Extrapolated:
     """Return the extrapolation to h = 0 of `by_step`, the means of f - Lφ at each step size.
 
     Its bias is raised to allow for half-integer powers of h, and for rounding error.
     """
-    limit = estimator.limit_at_zero_step(plain.levels, by_step)
+    limit = estimator.limit_at_zero_step(plain.request, plain.levels, by_step)
     if _has_half_powers(control):
         least_bias = _HALF_POWER_BIAS_FACTOR * np.ptp(by_step.value[-3:])
         limit = limit._replace(bias=max(limit.bias, least_bias))

@@ -58,6 +58,14 @@ class Request(NamedTuple):
     tolerance: float = 0.0
     earliest: float = 0.0  # no earlier time is averaged
     decorrelation_time: float | None = None  # if it is known better than the windows show it
+    # Whether theory gives the method weak order 2 on this equation, and each step halves the last.
+    is_second_order: bool = False
+
+    def extrapolated(self, steps: Sequence[float], means: Estimate) -> Estimate:
+        """Return the value at h = 0 of means whose last axis runs over the step sizes."""
+        if self.is_second_order:
+            return extrapolation.second_order_limit(means)
+        return extrapolation.polynomial_at(0, steps, means)
 
 
 class Mean(NamedTuple):
@@ -154,7 +162,7 @@ def estimate(request: Request, levels: Sequence[Level]) -> Mean:
     transient = transient.no_faster_than(_autocorrelation_time(finest.series))
     first = first_averaged_window(transient, finest.series.times, request.earliest)
     by_step = Estimate.stack([level.series.mean_from(first) for level in levels])
-    limit = limit_at_zero_step(levels, by_step)
+    limit = limit_at_zero_step(request, levels, by_step)
     mean = Mean(
         request=request,
         levels=levels,
@@ -162,7 +170,9 @@ def estimate(request: Request, levels: Sequence[Level]) -> Mean:
         first_window=first,
         by_step=by_step,
         limit=limit,
-        transient_bias=transient_bias(levels, [each.series for each in levels], transient, first),
+        transient_bias=transient_bias(
+            request, levels, [each.series for each in levels], transient, first
+        ),
         unseen_bias=unseen_well_bias(finest, first, request.observable.values, limit),
     )
     return _with_all_diagnostics(_with_chain_statistics(mean))
@@ -187,20 +197,28 @@ def first_averaged_window(transient: Transient, times: np.ndarray, earliest: flo
     return max(transient.burn_in_index(times), int(np.searchsorted(times[:-1], earliest)))
 
 
-def limit_at_zero_step(levels: Sequence[Level], by_step: Estimate) -> Extrapolated:
+def limit_at_zero_step(
+    request: Request, levels: Sequence[Level], by_step: Estimate
+) -> Extrapolated:
     """Return the Richardson extrapolation to h = 0 of `by_step`, the mean at each level's step.
 
     With one level, return its mean with no allowance for bias.
     """
     if len(levels) == 1:
         return Extrapolated(by_step[0], bias=0.0, order=math.nan)
+    if request.is_second_order:
+        return extrapolation.extrapolate_second_order(by_step)
     moments = Estimate.stack([level.equilibrium.late_moments() for level in levels])
     weak_order = levels[-1].equilibrium.states.cell.scheme.weak_order
     return extrapolation.extrapolate([level.h for level in levels], by_step, moments, weak_order)
 
 
 def transient_bias(
-    levels: Sequence[Level], series: Sequence[WindowMeans], transient: Transient, first: int
+    request: Request,
+    levels: Sequence[Level],
+    series: Sequence[WindowMeans],
+    transient: Transient,
+    first: int,
 ) -> float:
     """Return a bound on what the transient adds to the time average, extrapolated to h = 0.
 
@@ -209,7 +227,7 @@ def transient_bias(
     """
     steps = [level.h for level in levels[-3:]]
     by_step = Estimate.stack([each.means for each in series[-3:]])
-    limit_over_time = extrapolation.polynomial_at(0, steps, by_step)
+    limit_over_time = request.extrapolated(steps, by_step)
     rounding = float(rounding_floor(limit_over_time[:, None])[0])
     return max(remaining_bias(limit_over_time, series[-1].times, transient, first), rounding)
 
@@ -312,11 +330,20 @@ def _with_all_diagnostics(mean: Mean) -> Mean:
     mean = _with_tail_diagnostics(mean.with_diagnostics(*diagnostics))
     if len(levels) == 1:
         return mean
-    precision = max(mean.monte_carlo_half_width, request.tolerance / 2)
-    return mean.with_diagnostics(
-        *checks.check_extrapolation(method, mean.steps, mean.by_step, mean.limit, precision),
+    return with_extrapolation_diagnostics(mean).with_diagnostics(
         *checks.check_convergence_of_law(coarse=levels[-2].equilibrium, fine=finest),
         *checks.check_against_quadrature(mean.value, mean.half_width, request.exact),
+    )
+
+
+def with_extrapolation_diagnostics(mean: Mean) -> Mean:
+    """Return the mean with a diagnostic if its means by step do not follow a power series in h."""
+    if mean.request.is_second_order and len(mean.levels) == 2:
+        return mean  # the whole correction counts as bias, so no series is relied on
+    method = mean.levels[-1].equilibrium.states.cell
+    precision = max(mean.monte_carlo_half_width, mean.request.tolerance / 2)
+    return mean.with_diagnostics(
+        *checks.check_extrapolation(method, mean.steps, mean.by_step, mean.limit, precision)
     )
 
 

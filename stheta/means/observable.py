@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from stheta.model.nodes import subexpressions
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
-from stheta.model.stable import poles, stable_form
+from stheta.model.smoothness import may_have_pole
+from stheta.model.stable import stable_form
 from stheta.model.structure import StateView, is_bounded, noise_driven_states, view_for_observable
 
 _STRETCHES = (1, 4, 16, 1e3, 1e6)  # of a sample, to see the formula from there to far outside it
@@ -61,7 +61,7 @@ class Observable(NamedTuple):
         with no pole counts as bounded if it stops growing far outside the sample, as
         x^20 / (2^20 + x^20) does.
         """
-        if not len(points) or (_may_have_pole(self.formula) and not is_bounded(self.formula)):
+        if not len(points) or (may_have_pole(self.formula) and not is_bounded(self.formula)):
             return math.inf
         points = points[:: 1 + len(points) // _MOST_POINTS]
         centre = np.median(points, axis=0)
@@ -76,16 +76,3 @@ class Observable(NamedTuple):
 def _unpickle_observable(name: str, sde: SDE, text: str) -> Observable:
     """Return the observable parsed from `text`, cached so that a worker parses it only once."""
     return Observable.of(name, sde, text)
-
-
-def _may_have_pole(formula: sympy.Expr) -> bool:
-    """Return whether a formula has a tan, a cot, or a denominator that is not clearly positive."""
-    if any(isinstance(part, sympy.tan | sympy.cot) for part in subexpressions([formula])):
-        return True
-    return not all(_is_clearly_positive(denominator) for denominator in poles(formula))
-
-
-def _is_clearly_positive(expression: sympy.Expr) -> bool:
-    """Return whether an expression is a positive constant plus terms known to be non-negative."""
-    constant, rest = expression.as_coeff_Add()
-    return bool(constant > 0 and rest.is_nonnegative)

@@ -13,6 +13,7 @@ import numpy as np
 
 from stheta.means.reach import ReachableSet
 from stheta.model.sde import SDE
+from stheta.model.smoothness import is_smooth
 from stheta.model.structure import StateView
 from stheta.model.subsystem import with_sticky_walls
 from stheta.schemes.built_in import theta
@@ -24,6 +25,9 @@ STRETCHES = (1, 3, 10, 30, 100, 300, 1000, 3)  # the points take these factors i
 _STEP_FACTORS = 4.0 ** np.arange(-6, 15)
 _DAMPING_STAGES = 6  # these steps damp what the sample's own step could not resolve, and no more
 _STEPS_PER_STAGE = 8
+# The safeguarded solver's work is cubic in the states. A larger smooth system does without it, and
+# loses only the few points that are stretched so far that plain Newton fails.
+_MAX_SAFEGUARDED_STATES = 8
 # These two distances are in standard deviations of the sample.
 _AT_REST = 1e-3  # a point that a stage moves no further has come to rest
 _SAME_POINT = 10 * _AT_REST
@@ -89,6 +93,7 @@ def follow_drift(method: Method, points: np.ndarray, view: StateView, scale: np.
     from stheta.solver import brownian, kernel  # Numba is slow to import
 
     sde = with_sticky_walls(method.sde)
+    is_worth_safeguard = sde.n <= _MAX_SAFEGUARDED_STATES or not is_smooth(sde)
     points = points.copy()
     damped = np.full_like(points, np.nan)
     is_moving = np.ones(len(points), dtype=bool)
@@ -107,7 +112,7 @@ def follow_drift(method: Method, points: np.ndarray, view: StateView, scale: np.
             paths=range(len(active)),
             seed=0,
             tree_deviations=brownian.NO_NOISE,
-            has_safeguard=is_short_step,
+            has_safeguard=is_short_step and is_worth_safeguard,
         )
         # A long step can fail at a point that has long been at rest, which then stays as it is.
         succeeded = paths.status == 0

@@ -9,6 +9,7 @@ import sympy
 from stheta.ensemble.grid import Point
 from stheta.errors import CollapseError, LawError
 from stheta.laws.interface import InvariantLaw, OneStateLaw, TwoStateLaw
+from stheta.laws.mesh_law import MeshLaw
 from stheta.laws.plane.refinement import MAX_NODES
 from stheta.means.observable import Observable
 from stheta.model.sde import SDE
@@ -48,6 +49,12 @@ def exact_mean(observable: Observable, x0: Point, max_nodes: int = MAX_NODES) ->
     decimals = -math.ceil(math.log10(error + _SUMMATION_ERROR * absolute_mean))
     value = round(mean, decimals) + 0.0  # adding 0.0 turns -0.0 into 0.0
     return ExactMean(value=value, error=error + 10.0**-decimals)
+
+
+def scalar_law(sde: SDE, x0: Point, max_nodes: int) -> MeshLaw | None:
+    """Return the invariant law that `exact_mean` found from x0, if it is that of a single state."""
+    law = _invariant_law_or_error(sde, x0, max_nodes) if sde.n == 1 else None
+    return law.exact if isinstance(law, OneStateLaw) else None
 
 
 def collapse_by_feller_test(sde: SDE, x0: Point) -> str | None:

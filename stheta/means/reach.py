@@ -14,6 +14,7 @@ from stheta.measures.conservation import find_invariants
 from stheta.measures.estimate import ROUNDING
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
+from stheta.model.smoothness import is_smooth
 from stheta.model.stable import poles, stable_form
 from stheta.model.structure import barrier_candidates, noise_driven_states, trial_points_for_sde
 
@@ -139,6 +140,8 @@ class ReachableSet:
         Up to there, the drift and the diffusion are finite and no denominator changes sign.
         """
         sde = self._sde
+        if is_smooth(sde):
+            return np.ones(len(targets))
         coefficients = [entry for i in range(sde.n) for entry in (sde.b[i], *sde.g[i])]
         coefficients = [entry for entry in coefficients if not entry.is_number]
         denominators = dict.fromkeys(pole for entry in coefficients for pole in poles(entry))

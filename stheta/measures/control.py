@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 
 from stheta.measures import tails
-from stheta.measures.generator import Coordinate, Monomial, apply_generator, monomials
+from stheta.measures.generator import Coordinate, GeneratorTerms, Monomial, monomials
 from stheta.model.sde import SDE
 
 LEAST_GAIN = 1.1  # a control variate, or a higher degree, must divide the half-width by this
-_MOST_MONOMIALS = 600
-_POINTS_PER_MONOMIAL = 40  # so that the fit's own noise adds a few percent at most
+MOST_MONOMIALS = 600
+POINTS_PER_MONOMIAL = 40  # so that the fit's own noise adds a few percent at most
 _MOST_BLOCK_NUMBERS = 2**20  # in one block of the matrix of monomials and points
 _MOST_BLOCK_POINTS = 2**14  # a row of the block then stays in the processor's cache
 _RELATIVE_RESOLUTION = 1e-9  # of f's root mean square; a smaller transient passes for rounding
@@ -43,6 +43,7 @@ class ControlVariate(NamedTuple):
     weights: np.ndarray
     widening: float = 1.0  # the factor on the Monte Carlo error that allows for unseen tails
     resolution: float = 0.0  # the least half-width that can be told from rounding error
+    sample_half_width: float = math.nan  # that it left to the mean of the sample it was fitted to
 
     def at(self, states: np.ndarray, first_path: int = 0) -> np.ndarray:
         """Return the control variate Lφ, shaped (path, time), at (path, time, state) states.
@@ -50,10 +51,13 @@ class ControlVariate(NamedTuple):
         `first_path` is the number of the first path in its ensemble. Even and odd paths have
         separate weights, so that no path meets a φ that was fitted to it.
         """
+        terms = GeneratorTerms(self.sde, self.coordinates, self.basis)
         result = np.empty(states.shape[:2])
         for parity, weights in enumerate(self.weights):
             paths = slice((parity - first_path) % 2, None, 2)
-            parts = [weights @ block for _, block in self.generator_blocks(states[paths])]
+            parts = [
+                terms.of_polynomial(weights, points) for _, points in self._blocks(states[paths])
+            ]
             # The empty list is for a chunk that has no path of this parity.
             result[paths] = np.concatenate([[], *parts]).reshape(-1, states.shape[1])
         return result
@@ -63,11 +67,17 @@ class ControlVariate(NamedTuple):
 
         An item is a slice of the flattened states, and the values shaped (monomial, point).
         """
+        terms = GeneratorTerms(self.sde, self.coordinates, self.basis)
+        for part, points in self._blocks(states):
+            yield part, terms.of_each_monomial(points)
+
+    def _blocks(self, states: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield slices of the flattened states that fit in the cache, each with its points."""
         points = states.reshape(-1, self.sde.n)
         size = min(_MOST_BLOCK_POINTS, _MOST_BLOCK_NUMBERS // len(self.basis))
         for first in range(0, len(points), size):
             part = slice(first, first + size)
-            yield part, apply_generator(self.sde, self.coordinates, self.basis, points[part])
+            yield part, points[part]
 
 
 def highest_safe_degree(coordinates: Sequence[Coordinate], points: np.ndarray) -> float:
@@ -85,14 +95,17 @@ def fit_control(
     coordinates: Sequence[Coordinate],
     f: Callable[[np.ndarray], np.ndarray],
     sample: np.ndarray,
+    stride: int = 1,
 ) -> ControlVariate | None:
     """Return the control variate whose degree gives the mean of f the narrowest interval.
 
-    `sample` has stationary states, shaped (path, time, state). A higher degree is taken only for a
-    worthwhile gain, and the result is None if no degree gains enough over the plain mean.
+    `sample` has stationary states, shaped (path, time, state), which are nearly independent when
+    `stride` times apart. Closer ones show the variance of a time average, to which the fast parts
+    of Lφ add little. A higher degree is taken only for a worthwhile gain, and the result is None if
+    no degree gains enough over the plain mean.
     """
-    points = sample.reshape(-1, sde.n)
-    most_monomials = min(_MOST_MONOMIALS, len(points) // _POINTS_PER_MONOMIAL)
+    points = sample[:, ::stride].reshape(-1, sde.n)
+    most_monomials = min(MOST_MONOMIALS, len(points) // POINTS_PER_MONOMIAL)
     highest_degree = highest_safe_degree(coordinates, points)
     basis = monomials(len(coordinates), most_monomials)
     basis = [monomial for monomial in basis if len(monomial) <= highest_degree]
@@ -104,7 +117,7 @@ def fit_control(
     from_odd = _least_squares(unfitted, sample[1::2], values[1::2].ravel(), basis_sizes)
     from_even = _least_squares(unfitted, sample[0::2], values[0::2].ravel(), basis_sizes)
     weights = np.array([from_odd, from_even])  # (parity of the paths served, degree, monomial)
-    half_widths, tail_errors = _errors_by_degree(unfitted, weights, f, sample)
+    half_widths, tail_errors = _errors_by_degree(unfitted, weights, f, sample, stride)
     resolution = _RELATIVE_RESOLUTION * float(np.sqrt(np.mean(values**2)))
 
     best = None
@@ -122,6 +135,7 @@ def fit_control(
                 weights=weights[:, k, :size],
                 widening=math.hypot(1, tail_errors[k] / max(half_widths[k], resolution)),
                 resolution=resolution,
+                sample_half_width=half_width,
             )
     return best
 
@@ -169,6 +183,7 @@ def _errors_by_degree(
     weights: np.ndarray,
     f: Callable[[np.ndarray], np.ndarray],
     sample: np.ndarray,
+    stride: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return two errors of the sample mean of f - Lφ, each with an entry for each degree of φ.
 
@@ -178,12 +193,12 @@ def _errors_by_degree(
     degrees = weights.shape[1]
     residuals = _residuals(unfitted, weights, f, sample)
     half_widths = 2 * residuals.mean(axis=2).std(axis=1) / math.sqrt(len(sample))
-    stretched = _with_stretched_tails(unfitted.sde, unfitted.coordinates, sample)
+    stretched = _with_stretched_tails(unfitted.sde, unfitted.coordinates, sample[:, ::stride])
     excess = _residuals(unfitted, weights, f, stretched)
     excess = excess - residuals.mean(axis=(1, 2), keepdims=True)
     largest_excess = np.fmax.reduce(np.abs(excess).reshape(degrees, -1), axis=1)
     # What lies beyond the sample's extremes has about the probability of one of its points.
-    return half_widths, largest_excess / (sample.shape[0] * sample.shape[1])
+    return half_widths, largest_excess / (stretched.shape[0] * stretched.shape[1])
 
 
 def _residuals(

@@ -57,6 +57,10 @@ class Estimate:
         """
         return Estimate(function(self.replicates))
 
+    def widened(self, factor: float) -> Estimate:
+        """Return the estimate with its replicates spread out, so that all errors grow by a factor."""
+        return self.map(lambda m: m[0] + factor * (m - m[0]))
+
     @property
     def value(self) -> Any:
         """Return the point estimate, which is computed from all the paths."""
@@ -159,8 +163,11 @@ class BatchMeans:
         """Return the mean of the paths added so far, with its jackknife replicates."""
         total = self._sums.sum(axis=0)
         count = self.counts
-        without_each_batch = (total - self._sums) / (count - self._counts)
-        return Estimate(np.concatenate([[total / count], without_each_batch]))
+        replicates = np.empty((self._batches + 1, *total.shape))
+        replicates[0] = total / count
+        without_each_batch = np.subtract(total, self._sums, out=replicates[1:])
+        without_each_batch /= count - self._counts
+        return Estimate(replicates)
 
 
 def first_paths(chunks: Iterable[np.ndarray], paths: int, times: Any = slice(None)) -> np.ndarray:

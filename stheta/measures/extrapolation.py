@@ -90,6 +90,32 @@ def extrapolate(
     return Extrapolated(limit, bias, order)
 
 
+def second_order_limit(means: Estimate) -> Estimate:
+    """Return the value at h = 0 of m + C h² through the last two means, at the steps 2h and h."""
+    return means.map(lambda m: (4 * m[..., -1] - m[..., -2]) / 3)
+
+
+def extrapolate_second_order(means: Estimate) -> Extrapolated:
+    """Return the Richardson extrapolation for weak order 2, from means at 2h and h, or from 4h on.
+
+    With two steps, the whole correction stands for the bias that remains. That covers a bias like
+    h^p for any p above 1.33. With three, the limits of the two pairs differ by 2^p - 1 times the
+    bias of the finer one. p is taken as 2, or as the observed order if that is clearly lower. The
+    next term, in h³, is then allowed for more than twice over.
+    """
+    limit = second_order_limit(means)
+    if len(means.value) == 2:
+        return Extrapolated(limit, bias=abs(limit.value - means.value[-1]), order=math.nan)
+    gap = abs(limit.value - second_order_limit(means[:-1]).value)
+    steps = [4, 2, 1]
+    ratio = means.map(np.diff).map(lambda d: d[:, 0] / d[:, 1]).value
+    is_resolved = _differs_from_zero(means[-1] - means[-2]) and _rules_out_order(steps, means, 2)
+    if not (is_resolved and ratio < 4):
+        return Extrapolated(limit, bias=gap / 3, order=math.nan)
+    order = float(np.interp(ratio, _ratio_of_differences(steps, _ORDERS), _ORDERS))
+    return Extrapolated(limit, bias=gap / (2**order - 1), order=order)
+
+
 def _limit_of_finest(count: int, steps: Sequence[float], means: Estimate) -> Estimate:
     """Return the value at h = 0 of the polynomial through the means at the `count` finest steps."""
     return polynomial_at(0, steps[-count:], means[-count:])

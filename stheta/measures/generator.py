@@ -9,8 +9,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from itertools import chain, combinations_with_replacement
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -130,41 +130,91 @@ def _coefficients_at(
     return drift, diffusion
 
 
-@np.errstate(all="ignore")
-def apply_generator(
-    sde: SDE, coordinates: Sequence[Coordinate], basis: Sequence[Monomial], points: np.ndarray
-) -> np.ndarray:
-    """Return Lφ = b·∇φ + ½ ggᵀ:∇²φ for each monomial φ of the basis, shaped (monomial, point).
+class _ItoFactors:
+    """This holds the factors of Itô's formula for monomials, at (point, state) points."""
 
-    `points` is shaped (point, state). The basis must list each monomial after all its divisors.
-    """
-    drift, diffusion = _coefficients_at(sde, sorted({each.state for each in coordinates}), points)
-    evaluated = [each.value_and_derivatives(points[:, each.state]) for each in coordinates]
-    u, slope, curvature = zip(*evaluated, strict=True)
+    def __init__(self, sde: SDE, coordinates: Sequence[Coordinate], points: np.ndarray) -> None:
+        """Evaluate the coefficients, and the coordinates with their derivatives."""
+        self._sde = sde
+        self._states = [each.state for each in coordinates]
+        self._drift, self._diffusion = _coefficients_at(sde, sorted(set(self._states)), points)
+        evaluated = [each.value_and_derivatives(points[:, each.state]) for each in coordinates]
+        self._u, self._slope, self._curvature = zip(*evaluated, strict=True)
+        self._monomials: dict[Monomial, np.ndarray] = {(): np.ones(len(points))}
+        self._coefficients: dict[Monomial, np.ndarray] = {}
 
-    def noise_covariance(i: int, k: int) -> np.ndarray | None:
-        """Return (ggᵀ)_ik at each point; None if states i and k share no noise."""
-        shared = [j for j in sde.noises_of[i] if (k, j) in diffusion]
-        if not shared:
-            return None
-        return np.sum([diffusion[i, j] * diffusion[k, j] for j in shared], axis=0)
+    def monomial(self, monomial: Monomial) -> np.ndarray:
+        """Return a monomial's value at each point."""
+        if monomial not in self._monomials:
+            self._monomials[monomial] = self.monomial(monomial[:-1]) * self._u[monomial[-1]]
+        return self._monomials[monomial]
 
-    @cache
-    def ito_coefficient(differentiated: Monomial) -> np.ndarray | None:
-        """Return the drift of one coordinate, or the covariation rate of two; None if it is 0."""
-        j, k = differentiated[0], differentiated[-1]
-        covariance = noise_covariance(coordinates[j].state, coordinates[k].state)
-        if len(differentiated) == 2:
-            return None if covariance is None else covariance * (slope[j] * slope[k])
-        first_order = drift[coordinates[j].state] * slope[j]
-        return first_order if covariance is None else first_order + covariance * (curvature[j] / 2)
+    def coefficient(self, differentiated: Monomial) -> np.ndarray:
+        """Return the drift of one coordinate, or the covariation rate of two, at each point."""
+        if differentiated not in self._coefficients:
+            j, k = differentiated[0], differentiated[-1]
+            first, second = self._states[j], self._states[k]
+            covariance: Any = sum(
+                self._diffusion[first, noise] * self._diffusion[second, noise]
+                for noise in _shared_noises(self._sde, first, second)
+            )
+            if len(differentiated) == 2:
+                value = covariance * (self._slope[j] * self._slope[k])
+            else:
+                value = self._drift[first] * self._slope[j] + covariance * (self._curvature[j] / 2)
+            self._coefficients[differentiated] = value
+        return self._coefficients[differentiated]
 
-    monomial_values: dict[Monomial, np.ndarray | float] = {(): 1.0}
-    result = np.zeros((len(basis), len(points)))
-    for row, monomial in zip(result, basis, strict=True):
-        monomial_values[monomial] = monomial_values[monomial[:-1]] * u[monomial[-1]]
-        for factor, differentiated, remaining in _ito_terms(monomial):
-            coefficient = ito_coefficient(differentiated)
-            if coefficient is not None:
-                row += factor * monomial_values[remaining] * coefficient
-    return result
+
+def _shared_noises(sde: SDE, i: int, k: int) -> list[int]:
+    """Return the Brownian motions that drive both state i and state k."""
+    return [j for j in sde.noises_of[i] if j in sde.noises_of[k]]
+
+
+class GeneratorTerms:
+    """This holds the terms of Itô's formula for each monomial of a basis, apart from zeros."""
+
+    def __init__(
+        self, sde: SDE, coordinates: Sequence[Coordinate], basis: Sequence[Monomial]
+    ) -> None:
+        """List the terms, and number their distinct derivatives and remaining monomials."""
+        self._sde = sde
+        self._coordinates = coordinates
+        self._terms = [list(filter(self._may_be_nonzero, _ito_terms(each))) for each in basis]
+        owners = [k for k, terms in enumerate(self._terms) for _ in terms]
+        factors, derivatives, remainders = zip(*chain.from_iterable(self._terms), strict=True)
+        self._derivatives = {each: k for k, each in enumerate(dict.fromkeys(derivatives))}
+        self._remainders = {each: k for k, each in enumerate(dict.fromkeys(remainders))}
+        self._owners = np.array(owners)
+        self._factors = np.array(factors)
+        self._rows = np.array([self._derivatives[each] for each in derivatives])
+        self._columns = np.array([self._remainders[each] for each in remainders])
+
+    def _may_be_nonzero(self, term: tuple[int, Monomial, Monomial]) -> bool:
+        """Return whether a term is of first order, or is in two states that share a noise."""
+        states = [self._coordinates[j].state for j in term[1]]
+        return len(states) == 1 or bool(_shared_noises(self._sde, *states))
+
+    @np.errstate(all="ignore")
+    def of_each_monomial(self, points: np.ndarray) -> np.ndarray:
+        """Return Lφ for each monomial φ at (point, state) points, shaped (monomial, point)."""
+        factors = _ItoFactors(self._sde, self._coordinates, points)
+        result = np.zeros((len(self._terms), len(points)))
+        for row, terms in zip(result, self._terms, strict=True):
+            for factor, differentiated, remaining in terms:
+                row += factor * factors.monomial(remaining) * factors.coefficient(differentiated)
+        return result
+
+    @np.errstate(all="ignore")
+    def of_polynomial(self, weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return Lφ at (point, state) points, where φ has these weights on the monomials.
+
+        One matrix product gives all derivatives of φ, which is far quicker than a sum over Lφ of
+        each monomial.
+        """
+        factors = _ItoFactors(self._sde, self._coordinates, points)
+        matrix = np.zeros((len(self._derivatives), len(self._remainders)))
+        matrix[self._rows, self._columns] = self._factors * weights[self._owners]
+        derivatives = matrix @ np.array([factors.monomial(each) for each in self._remainders])
+        coefficients = np.array([factors.coefficient(each) for each in self._derivatives])
+        return np.einsum("kp,kp->p", derivatives, coefficients)

@@ -178,7 +178,11 @@ def trial_points_for_sde(sde: SDE, count: int = _TRIAL_POINT_COUNT) -> np.ndarra
 
     The points lie in the domain, on every length scale that the coefficients may have.
     """
-    return trial_points(_dynamics_of(sde, range(sde.n)), sde.symbols, sde.domain, count)
+    key = ("trial points", count)
+    if key not in sde.derived:
+        formulas = _dynamics_of(sde, range(sde.n))
+        sde.derived[key] = trial_points(formulas, sde.symbols, sde.domain, count)
+    return sde.derived[key].copy()
 
 
 def landmark_point(sde: SDE) -> np.ndarray:

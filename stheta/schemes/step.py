@@ -106,6 +106,12 @@ class Step:
         return not self.used_symbols.isdisjoint(self.last_increments)
 
     @property
+    def used_noises(self) -> list[int]:
+        """Return the indices of the Brownian motions that the step depends on."""
+        pairs = enumerate(zip(self.increments, self.last_increments, strict=True))
+        return [j for j, pair in pairs if not self.used_symbols.isdisjoint(pair)]
+
+    @property
     def clips_states(self) -> bool:
         """Return whether any line clips a state to its domain."""
         clipping_stages = (line.stage and line.stage.bounds for line in self.assignments)

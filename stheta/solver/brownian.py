@@ -31,7 +31,8 @@ GROUP_SIZE = 8
 
 NO_NOISE = np.zeros(2)  # the standard deviations of a two-level tree whose increments are all 0
 
-Stream = tuple[int, int, int]  # the seed, the index of the block's first path, and the dimension d
+# The seed, the index of the block's first path, the dimension d, and the components to generate.
+Stream = tuple[int, int, int, np.ndarray]
 
 
 def tree_deviations(step: float) -> np.ndarray:
@@ -59,13 +60,19 @@ def scaled_tree_deviations(step: float, largest_step: float) -> np.ndarray:
 
 
 def _emit_bridge(
-    simd: Simd, node: Any, standard_deviation: Any, parents: Any, halves: Any, d: Any
+    simd: Simd,
+    node: Any,
+    standard_deviation: Any,
+    parents: Any,
+    halves: Any,
+    d: Any,
+    components: Any,
 ) -> None:
     """Emit code that splits four Brownian increments into eight, as ΔW/2 + Z and ΔW/2 - Z.
 
     Each Z is normal with the given standard deviation, and is determined by `node`, which is (seed,
     first path, level, group). `parents` and `halves` point to 4 and 8 rows of d × BLOCK_SIZE
-    floats.
+    floats. Only the Brownian motions in the array `components` are touched.
 
     The normals are made in three passes, in the rows that the halves will take. A single long chain
     of instructions would keep the processor waiting on its divider.
@@ -83,21 +90,21 @@ def _emit_bridge(
     level_word = (group_word >> 32) | (simd.broadcast(level) << 20)
 
     # Pass 1 leaves the uniform numbers in rows 0 and 4, and the angles' bits in rows 2 and 6.
-    with simd.loop(0, d) as component:
-        j = component.index
+    with simd.loop(0, components.nitems) as loop:
+        j = builder.load(simd.address(components.data, loop.index))
         counter = [simd.lane_indices() + first_path, group_word, level_word, simd.broadcast(j)]
         key = [seed_word, seed_word >> 32]
         for i, value in enumerate(normals.draw_box_muller_inputs(counter, key)):
             simd.store(value, halves, offset(2 * i, j))
     # Pass 2 replaces each uniform number by its squared Box-Muller radius.
-    with simd.loop(0, d) as component:
-        j = component.index
+    with simd.loop(0, components.nitems) as loop:
+        j = builder.load(simd.address(components.data, loop.index))
         for row in (0, 4):
             uniform = simd.load(halves, offset(row, j))
             simd.store(normals.squared_radius(uniform), halves, offset(row, j))
     # Pass 3 makes two normals from each radius and angle, and halves one parent with each.
-    with simd.loop(0, d) as component:
-        j = component.index
+    with simd.loop(0, components.nitems) as loop:
+        j = builder.load(simd.address(components.data, loop.index))
         for row in (0, 4):
             squared_radius = simd.load(halves, offset(row, j))
             angle_bits = simd.load(halves, offset(row + 2, j))
@@ -111,7 +118,13 @@ def _emit_bridge(
 
 @intrinsic
 def _halve_intervals_intrinsic(
-    _typing_context: Any, node: Any, standard_deviation: Any, tree: Any, offsets: Any, d: Any
+    _typing_context: Any,
+    node: Any,
+    standard_deviation: Any,
+    tree: Any,
+    offsets: Any,
+    d: Any,
+    components: Any,
 ) -> Any:
     """Define the Numba intrinsic that splits four Brownian increments in `tree` into eight.
 
@@ -121,18 +134,23 @@ def _halve_intervals_intrinsic(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         """Unpack Numba's arguments into LLVM values, and emit the Brownian bridge step on them."""
-        node, standard_deviation, tree, offsets, d = arguments
+        node, standard_deviation, tree, offsets, d, components = arguments
+        components = context.make_array(signature.args[5])(context, builder, components)
         data = context.make_array(signature.args[2])(context, builder, tree).data
         parents_offset, halves_offset = cgutils.unpack_tuple(builder, offsets)
         parents = builder.gep(data, [parents_offset])
         halves = builder.gep(data, [halves_offset])
         node = cgutils.unpack_tuple(builder, node)
-        _emit_bridge(Simd(builder, BLOCK_SIZE), node, standard_deviation, parents, halves, d)
+        _emit_bridge(
+            Simd(builder, BLOCK_SIZE), node, standard_deviation, parents, halves, d, components
+        )
         return context.get_dummy_value()
 
     node_type = types.UniTuple(types.int64, 4)
     offsets_type = types.UniTuple(types.int64, 2)
-    return types.void(node_type, types.float64, tree, offsets_type, types.int64), generate
+    return types.void(
+        node_type, types.float64, tree, offsets_type, types.int64, components
+    ), generate
 
 
 _halve_intervals: Any = _halve_intervals_intrinsic  # its callers pass no typing context
@@ -162,7 +180,7 @@ def _write_finest_groups(
     deviation for each level. The array keeps the current group of every coarser level, which is
     recomputed only when it is used up. So groups must be requested in order, starting from 0.
     """
-    seed, first_path, d = stream
+    seed, first_path, d, components = stream
     finest = len(deviations) - 1
     row_size = d * BLOCK_SIZE
     for group in range(first_group, first_group + group_count):
@@ -182,7 +200,7 @@ def _write_finest_groups(
                 halves_row = GROUP_SIZE * (level + 1)
             node = (seed, first_path, level, level_group)
             offsets = (parents_row * row_size, halves_row * row_size)
-            _halve_intervals(node, deviations[level], tree, offsets, d)
+            _halve_intervals(node, deviations[level], tree, offsets, d, components)
             if level == 0:
                 # Halving zeros gave each normal and its negative. The normals are the four roots.
                 for j in range(row_size):

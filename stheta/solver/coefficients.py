@@ -143,7 +143,7 @@ class Coefficients:
 
     def _compute_value(self, node: sympy.Expr) -> Lanes:
         """Emit the code for the outermost operation of a SymPy formula, and return its value."""
-        if node.is_Symbol:
+        if node.is_Symbol or node in self._variables:
             return self._variables[node]
         if node.is_number:
             return self.simd.broadcast(float(node))

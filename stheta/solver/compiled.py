@@ -110,6 +110,7 @@ def _compile_stepping(step: Step, is_implicit: bool, shares_code: bool) -> Compi
         stepping_address=stepping.address,
         width=width,
         scratch_size=width * linear.work_size(newton_size),
+        noises=np.array(step.used_noises, np.int64),
         uses_last_increment=step.uses_last_increment,
         safeguard_address=0,
         safeguard_layout=np.empty(0, np.int64),

@@ -38,6 +38,7 @@ class Routines(NamedTuple):
     stepping_address: int  # of the routine that advances a SIMD vector of paths
     width: int  # the number of paths that the stepping routine advances at once
     scratch_size: int  # the floats of scratch memory that the routines need
+    noises: np.ndarray  # the Brownian motions that the step reads; no others are generated
     uses_last_increment: bool  # whether the step reads the increment of the step before
     safeguard_address: int  # if it is 0, a path fails as soon as the stepping routine does
     safeguard_layout: np.ndarray  # what the safeguarded solver must know of the step
@@ -155,7 +156,7 @@ def simulate_blocks(
                 increments[batch_size, j, lane] = noise.last_increments[path, j]
             for row in range(len(sums)):
                 sums[row, lane] = 0
-        stream = (noise.seed, noise.first_path + first, noise.d)
+        stream = (noise.seed, noise.first_path + first, noise.d, routines.noises)
         step = 0
         next_observation = observer.spacing if observer.address else save_steps[-1] + 1
         for save in range(save_count):

@@ -1,6 +1,6 @@
 """This module emits the observer, which adds formulas in the states to their sums along paths."""
 
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import sympy
@@ -15,7 +15,8 @@ from stheta.solver.lanes import INT64, Simd
 from stheta.solver.lines import LineEmitter
 
 
-def formulas_as_step(sde: SDE, formulas: Sequence[sympy.Expr]) -> Step:
+@lru_cache(maxsize=16)
+def formulas_as_step(sde: SDE, formulas: tuple[sympy.Expr, ...]) -> Step:
     """Return a step whose results are the formulas' values at its start, for the observer."""
     builder = StepBuilder(sde)
     return builder.finish(builder.at(builder.start, formulas))

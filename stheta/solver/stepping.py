@@ -5,11 +5,12 @@ from typing import Any
 import sympy
 
 from stheta.model.domain import Domain, Rule
-from stheta.model.nodes import is_polynomial
+from stheta.model.nodes import is_polynomial, subexpressions
 from stheta.model.stable import stable_form
 from stheta.schemes.clipping import always_clipped
 from stheta.schemes.solve import Solve
 from stheta.schemes.step import StagePoint, Step
+from stheta.schemes.symbols import is_method_constant
 from stheta.solver import boundaries
 from stheta.solver.coefficients import Coefficients, Context
 from stheta.solver.constants import BLOCK_SIZE, FAR_ROOT_RATIO, SCRATCH_OFFSET
@@ -40,7 +41,7 @@ def emit_steps(
     builder = simd.builder
     n = step.n
     context = Context(simd, step)
-    constants = load_method_constants(simd, work)
+    constants = _with_functions_of_constants(context, load_method_constants(simd, work))
     at_start = StagePoint(step.start, always_clipped(step.domain))
     carried_solve = _solve_with_reusable_drift(step, at_start)
     current = CurrentPoint(
@@ -86,6 +87,23 @@ def emit_steps(
     for i, value in enumerate(current.position.get()):
         simd.store(value, state, i * BLOCK_SIZE)
     return count
+
+
+def _with_functions_of_constants(
+    context: Context, constants: dict[sympy.Expr, Lanes]
+) -> dict[sympy.Expr, Lanes]:
+    """Return the method's constants, and the functions of them in the step, such as exp(-h).
+
+    They are emitted here, before the time loop, as LLVM would not hoist a function that branches.
+    """
+    formulas = [stable_form(line.formula) for line in context.step.assignments if not line.stage]
+    functions = [
+        node
+        for node in subexpressions(formulas)
+        if node.is_Function and not node.is_number and is_method_constant(node)
+    ]
+    coefficients = Coefficients(context, constants)
+    return constants | {node: coefficients.value(node) for node in functions}
 
 
 def _solve_with_reusable_drift(step: Step, at_start: StagePoint) -> Solve | None:

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from stheta import SDE, InputError, stationary_mean
-from stheta.accuracy import chains, mean
+from stheta import SDE, InputError, clock, stationary_mean
+from stheta.accuracy.segments import SegmentRunner
 from stheta.diagnostics.records import codes_column
 from tests.support.assertions import assert_covers, assert_mean
 from tests.support.known_means import sampled_mean
@@ -31,26 +31,18 @@ def run_out_of_time_at(monkeypatch):
     The clock then counts the chains' work, so that no test depends on the machine.
     """
 
-    class Clock:
-        now = 0.0
-
-        def monotonic(self):
-            return self.now
+    run = SegmentRunner.run
 
     def install(work):
-        clock = Clock()
-        run_segment = chains.Chains._run_segment
+        spent = [0.0]
 
-        def timed_run(self, segment):
-            before = self.work
-            try:
-                run_segment(self, segment)
-            finally:
-                clock.now += AMPLE * (self.work - before) / work
+        def timed_run(self, segment, ends, segment_work):
+            spent[0] += segment_work
+            return run(self, segment, ends, segment_work)
 
-        monkeypatch.setattr(chains.Chains, "_run_segment", timed_run)
-        for module in (chains, mean):
-            monkeypatch.setattr(module, "time", clock)
+        monkeypatch.setattr(SegmentRunner, "run", timed_run)
+        monkeypatch.setattr(SegmentRunner, "seconds_for", lambda _, more: AMPLE * more / work)
+        monkeypatch.setattr(clock, "now", lambda: AMPLE * spent[0] / work)
 
     return install
 
@@ -144,7 +136,7 @@ def test_a_rare_event_gets_a_diagnostic_and_widens_the_interval(formula):
 def test_wells_that_paths_do_not_cross_are_named_and_give_no_number(
     run_out_of_time_at, temperature
 ):
-    run_out_of_time_at(1e8)
+    run_out_of_time_at(3e7)
     found = stationary_mean(SDE(**tilted_wells(temperature)), "x > 0", 1, 0.01, AMPLE)
     assert found.codes.item() == "not-mixed separate-wells"
     assert found[["value", "low", "high"]].isna().all(axis=None)

@@ -14,7 +14,7 @@ from stheta import SDE
 from stheta.analyses.analysis import EnsembleReader
 from stheta.analyses.observables import ANALYSIS, MEANS
 from stheta.ensemble.schema import compute_chunk
-from stheta.measures.generator import Coordinate, apply_generator, monomials
+from stheta.measures.generator import Coordinate, GeneratorTerms, monomials
 from stheta.report.formatting import format_row
 from stheta.study.description import describe_study
 from stheta.study.reading import load_study, study_from_dict
@@ -52,7 +52,7 @@ def test_the_generator_matches_symbolic_differentiation():
     points = np.random.default_rng(0).normal(size=(5, 2))
     b, g = sympy.Matrix(sde.b), sympy.Matrix(sde.g)
     for monomial, found in zip(
-        basis, apply_generator(sde, coordinates, basis, points), strict=True
+        basis, GeneratorTerms(sde, coordinates, basis).of_each_monomial(points), strict=True
     ):
         phi = sympy.Mul(*(u[j] for j in monomial))
         expected = (
@@ -69,7 +69,11 @@ def test_between_walls_every_monomial_averages_to_zero(low, length, scale):
     wall = [Coordinate(0, 0.3, scale, walls=(low, high))]
     nodes, weights = np.polynomial.legendre.leggauss(200)
     x = low + (nodes + 1) / 2 * min(length, 10)
-    columns = apply_generator(sde, wall, monomials(1, 6), x[:, None]) * weights * np.exp(-x * x)
+    columns = (
+        GeneratorTerms(sde, wall, monomials(1, 6)).of_each_monomial(x[:, None])
+        * weights
+        * np.exp(-x * x)
+    )
     assert (abs(columns.sum(axis=1)) < 1e-9 * abs(columns).sum(axis=1)).all()
 
 

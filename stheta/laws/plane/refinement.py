@@ -1,6 +1,7 @@
 """This module solves for a law of two states on ever wider and finer grids, until two agree.
 
-The budget is in grid sizes and not in seconds, so the outcome is the same on every machine.
+The budget is in grid sizes and not in seconds, so the outcome is the same on every machine. A
+time limit can only abandon the whole computation.
 """
 
 import math
@@ -12,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
+from stheta import clock
 from stheta.errors import LawError
 from stheta.laws.plane.axis import Axes, Basis, GridAxis, with_count
 from stheta.laws.plane.generator import DiscreteGenerator, Grid
@@ -79,6 +81,8 @@ def solve_adaptively(
     latest: _Assessment | None = None
     best: PlaneLaw | None = None
     work = 0
+    last_seconds = 0.0
+    last_size = 1
     for _ in range(_MAX_GRIDS):
         grid, guess = _grid_within_budget(region, axes, previous, exact, tolerance, max_nodes)
         size = int(grid.kept.sum())
@@ -86,6 +90,8 @@ def solve_adaptively(
         is_too_large = size > max_nodes or max(grid.kept.shape) > MAX_AXIS_NODES
         if is_too_large or work > _MAX_WORK * max_nodes**3:
             break
+        clock.require(last_seconds * (size / last_size) ** 2)  # the cube is only a part of the time
+        start_time = clock.now()
         try:
             # The matrix gets no name here, so that it is freed before the next one is built.
             current = solve_on_grid(
@@ -95,6 +101,8 @@ def solve_adaptively(
             if best is None:
                 raise
             break
+        last_seconds = clock.now() - start_time
+        last_size = size
         if exact and is_relative:
             difference = np.abs(current.law.mass - exact.masses_on(grid.axes)).sum()
             wanted = _RELATIVE_TOLERANCE * difference

@@ -39,7 +39,7 @@ def step(sde: SDE) -> Step:
     B adds h F / 2 to the momenta and A adds h v / 2 to the positions. O solves the momenta's
     Ornstein-Uhlenbeck equation exactly over the whole step, with the positions held fixed.
     """
-    particles = _find_particles(sde)
+    particles = find_particles(sde)
     builder = StepBuilder(sde)
     state: list[sympy.Expr] = list(builder.start)
 
@@ -72,7 +72,7 @@ def step(sde: SDE) -> Step:
     return builder.finish(state)
 
 
-def _find_particles(sde: SDE) -> list[_Particle]:
+def find_particles(sde: SDE) -> list[_Particle]:
     """Return a Langevin model's pairs of a position and a momentum, or raise an InputError."""
     momentum_of = _pair_states(sde)
     momenta = {sde.symbols[j] for j in momentum_of.values()}
