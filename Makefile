@@ -41,7 +41,7 @@ calibrate: .venv/ready
 
 bench: .venv/ready
 	$(INSTALL) --editable ".[bench]"
-	for name in accuracy kernel multistage plane sweep transport scaling pipeline large_models estimates; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in accuracy hard_models whole_calls kernel multistage plane sweep transport scaling pipeline large_models estimates; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 publish: paper
 	$(BIN)/snakemake publish --cores 1 --forcerun publish --quiet all

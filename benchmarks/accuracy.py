@@ -128,6 +128,7 @@ def main() -> None:
             1,
         ),
         Task("Lorenz-63: z", lorenz(), "z", lambda x, k: x[2, k], 0.05, None, 30, fine, 2),
+        Task("Lorenz-63: z", lorenz(), "z", lambda x, k: x[2, k], 0.01, None, 30, fine, 2),
     ]
     heads = ["Mean", "Tolerance", "`stationary_mean`", "Sampling alone", "Blocked Numba"]
     heads += ["Its best h", "Ratio"]

@@ -54,7 +54,7 @@ class ControlTrials:
         return self._name, self._fit_count
 
     def allow_new_fit(self) -> None:
-        """Note that the steps have changed. A control variate that failed at the old ones may not."""
+        """Allow another fit after the steps have changed, since the old ones may have spoilt it."""
         if self.integrand is None:
             self._training_points = 0
 

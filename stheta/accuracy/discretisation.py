@@ -80,7 +80,7 @@ class DiscretisationChooser:
     """A chooser picks a discretisation, within limits that the run so far has taught it."""
 
     def __init__(self, sde: SDE, scheme: Scheme | None = None) -> None:
-        """Choose among the built-in schemes that suit the equation, or only the given one's steps."""
+        """Choose among the built-in schemes that suit the equation, unless one is given."""
         self.sde = sde
         self.max_step = math.inf
         self._given_scheme = scheme

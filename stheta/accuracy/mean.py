@@ -235,7 +235,7 @@ def _new_sampler(problem: MeanProblem, names: Sequence[str]) -> Sampler:
 def _finish_by_quadrature(
     problem: MeanProblem, sampler: Sampler, answers: dict[str, Answer]
 ) -> bool:
-    """Add to `answers` the pending means that the finest grids settle; return False if time is up."""
+    """Add the means that the finest grids settle to `answers`; return False if time runs out."""
     for tracker in sampler.pending:
         try:
             with clock.limit(problem.deadline):

@@ -1,4 +1,4 @@
-"""This module judges whether the chains have mixed, and remembers what was measured when they had."""
+"""This module judges whether the chains have mixed, and keeps what was measured when they had."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,7 +25,7 @@ class _Mixed(NamedTuple):
 
 
 class MixingRecord:
-    """This record has the mixing and the far wells of each set of states that an observable needs."""
+    """This record has the mixing and the far wells of the states that each observable needs."""
 
     def __init__(self) -> None:
         """Begin with no set of states that has mixed."""

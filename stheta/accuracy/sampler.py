@@ -132,7 +132,7 @@ class Sampler:
         return self.coarsest.extend(self._plan.coarsest_work, controlled, deadline)
 
     def _estimate_pending_means(self, has_new_states: bool) -> None:
-        """Update the estimate of each unfinished mean; that of the coupled levels only if need be."""
+        """Update each unfinished mean, and its coupled part only if those chains have moved."""
         if has_new_states:
             views = dict.fromkeys(tracker.observable.view for tracker in self.pending)
             evidence = {view: self._mixing.assess(self.chains, view) for view in views}

@@ -32,7 +32,7 @@ class RunSize(NamedTuple):
 
 
 def size_of_sampler(sampler: Sampler) -> RunSize:
-    """Return the size of a study that is as precise as the sampler, but for its control variates."""
+    """Return the size of a study that averages over as much time as the sampler has."""
     chains = sampler.chains
     h = chains.discretisation.h
     rate = time_scales(chains.discretisation.sde, chains.current_states).trapezoidal_rate

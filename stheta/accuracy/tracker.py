@@ -82,13 +82,13 @@ class MeanTracker:
     def update_from_coupled(
         self, chains: Chains, request: Request, evidence: Sequence[Equilibrium]
     ) -> None:
-        """Estimate the mean from the coupled levels, given the evidence on each one's stationarity."""
+        """Estimate the mean from the coupled levels, given the evidence on their stationarity."""
         time_series = chains.time_series(self.observable.name)
         plain = estimate(request, list(map(Level, evidence, time_series)))
         self._coupled = self.control.applied(plain, chains)
 
     def update(self, coarsest: Chains | None) -> None:
-        """Complete the estimate with any paths of the coarsest level alone, and keep the best one."""
+        """Add any paths of the coarsest level alone to the estimate, and keep the best one."""
         self.latest = self._coupled
         if coarsest and self._pools_with(coarsest):
             [series] = coarsest.time_series(self._key)
@@ -99,7 +99,7 @@ class MeanTracker:
             self.best_estimate = self.latest
 
     def plan_or_finish(self, chains: Chains, coarsest: Chains | None) -> Requirement:
-        """Return the further simulation that the latest estimate needs, and finish if it needs none.
+        """Return the further simulation that the latest estimate needs, and finish if none.
 
         The run grows while the paths are not stationary. It ends if there is no stationary mean.
         """
@@ -173,7 +173,7 @@ class MeanTracker:
         return required
 
     def _requirement_for_trial(self, chains: Chains, gain: float, tolerance: float) -> Requirement:
-        """Return a run that tries a control variate, and that may end the work if it has this gain."""
+        """Return a run that tries a control variate, and may suffice if it has this gain."""
         needed = self._averaged_work(chains) * (self._coupled.half_width / gain / tolerance) ** 2
         history = chains.work_in_history
         return Requirement(min(max(2 * needed, history), (MAX_GROWTH - 1) * history))
@@ -271,7 +271,7 @@ def _last_correction(mean: Mean) -> Estimate:
 
 
 def _significant_bias(mean: Mean) -> float:
-    """Return a mean's discretisation bias less three standard errors, which more work would remove."""
+    """Return a mean's discretisation bias, less three standard errors of noise."""
     return max(0.0, mean.limit.bias - 3 * _last_correction(mean).standard_error)
 
 

@@ -58,7 +58,7 @@ class Estimate:
         return Estimate(function(self.replicates))
 
     def widened(self, factor: float) -> Estimate:
-        """Return the estimate with its replicates spread out, so that all errors grow by a factor."""
+        """Return the estimate with its replicates spread out, which widens its errors alike."""
         return self.map(lambda m: m[0] + factor * (m - m[0]))
 
     @property

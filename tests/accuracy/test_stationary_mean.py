@@ -288,6 +288,8 @@ def test_paths_that_fail_at_a_boundary_give_nan_and_a_message_with_the_domain(ru
         ({"tolerance": 0}, ("tolerance",)),
         ({"seconds": -1}, ("seconds",)),
         ({"seed": 0.5}, ("seed",)),
+        ({"scheme": "rk4"}, ("scheme",)),
+        ({"scheme": "baoab"}, ("scheme",)),
     ],
 )
 def test_an_invalid_argument_is_named(changes, place):
