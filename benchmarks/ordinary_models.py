@@ -47,7 +47,9 @@ def main() -> None:
             trials = pool.starmap(trial, [(name, seed) for seed in range(options.seeds)], 1)
             covered = sum(covers and not codes for covers, codes, _ in trials)
             warned = sum(bool(codes) for _, codes, _ in trials)
-            wells = sum("separate-wells" in codes for _, codes, _ in trials)
+            wells = sum(
+                "separate-wells" in codes or "slow-crossings" in codes for _, codes, _ in trials
+            )
             seconds = statistics.median(seconds for *_, seconds in trials)
             counts = map(str, (covered, warned, wells))
             rows.append([name, f"{MODELS[name].tolerance:g}", *counts, f"{seconds:.1f}"])

@@ -104,6 +104,8 @@ class MeanTracker:
         The run grows while the paths are not stationary. It ends if there is no stationary mean.
         """
         mean = self.latest
+        if has_code(mean.diagnostics, Code.UNSTABLE_METHOD):
+            return Requirement(chains.work_in_history, step_halvings=1)
         if has_code(mean.diagnostics, Code.UNCONFINED):  # a slow state can look so for a while
             self._unconfined_estimates += 1
             if self._unconfined_estimates < _MAX_UNCONFINED_ESTIMATES:

@@ -17,7 +17,7 @@ from stheta.laws.plane import refinement
 from stheta.measures.estimate import Estimate
 from stheta.measures.extrapolation import extrapolate_second_order
 from tests.support.assertions import assert_covers
-from tests.support.models import OU
+from tests.support.models import LORENZ, OU
 from tests.support.ordinary_models import MODELS
 from tests.support.running import run_stages, table
 
@@ -42,7 +42,7 @@ def sampler_after(sde, formula, x0, tolerance, scheme=None):
         ({"state": "x", "drift": "-x", "diffusion": "sqrt(1 + x^2/9)"}, "heun", 3),
         ({"state": "x", "drift": "-abs(x)*x", "diffusion": 1}, "theta", 3),
         ({"state": "x", "drift": "1/x - x", "diffusion": 1}, "theta", 3),
-        ({"state": [*"xy"], "drift": ["y - x^3", "-y^3"], "diffusion": [1, 1]}, "heun", 2),
+        (LORENZ, "heun", 2),
     ],
 )
 def test_the_scheme_suits_the_structure_of_the_equation(keys, scheme, levels):
