@@ -37,6 +37,7 @@ lint: .venv/ready
 calibrate: .venv/ready
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.calibration_of_means
+	$(BIN)/python -m benchmarks.calibration_of_orders
 	$(BIN)/python -m benchmarks.calibration_on_generated
 
 bench: .venv/ready

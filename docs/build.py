@@ -68,7 +68,12 @@ def gallery(home: Path) -> str:
             (STUDIES / f"{name}.yaml").read_text(),
         )
         about = " ".join(re.findall(r"^# (.*)", lines.partition("model:")[0], re.MULTILINE))
-        figure = next(each for each in _SHOWN if each in results.figures)
+        is_long_run = results.summary["settings"].get("stationary", True)
+        figure = (
+            next(each for each in _SHOWN if each in results.figures)
+            if is_long_run
+            else "strong-order"
+        )
         rows = [
             f"| {mean.name}{mean.place and ', '}{mean.place} | {' | '.join(mean[2:5])} |"
             for mean in wording.printed_means(results.summary)[
@@ -77,7 +82,12 @@ def gallery(home: Path) -> str:
         ]
         table = "\n".join(["| Mean | Found | 95% interval | Exact |", "|---|---|---|---|", *rows])
         picture = f'<img src="figures/{name}.{figure}.png" height="240" alt="{figure}">'
-        parts += [f"## [{name}](../workflow/studies/{name}.yaml)", about, table, picture]
+        tables = [table] if rows else []
+        if "scheme" in results.summary["settings"]:
+            orders = [f"| {' | '.join(row)} |" for row in wording.printed_orders(results.summary)]
+            heading = ["| Method | Error | Order | 95% interval |", "|---|---|---|---|"]
+            tables += ["\n".join([*heading, *orders])] * bool(orders)
+        parts += [f"## [{name}](../workflow/studies/{name}.yaml)", about, *tables, picture]
     return "\n\n".join(parts) + "\n"
 
 

@@ -36,8 +36,10 @@ def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
     plotted_states = _evenly_spaced_indices(0, study.sde.n - 1, _MAX_PLOTTED_STATES)
     for cells in _finest_cells_by_method(study):
         yield _snapshot_row(study, cells, plotted_states, source)
-        yield _stationary_density_row(study, cells[0], plotted_states, source)
-    yield from _kolmogorov_smirnov_rows(study, source)
+        if study.is_long_run:
+            yield _stationary_density_row(study, cells[0], plotted_states, source)
+    if study.is_long_run:
+        yield from _kolmogorov_smirnov_rows(study, source)
 
 
 def _finest_cells_by_method(study: Study) -> list[list[Cell]]:
@@ -219,7 +221,7 @@ def _kolmogorov_smirnov_rows(study: Study, source: EnsembleReader) -> Iterator[R
 ANALYSIS = Analysis(
     reduce,
     tables=[KOLMOGOROV_SMIRNOV, SNAPSHOTS, STATIONARY_DENSITIES],
-    settings=("density_times", "compare_at"),
+    settings=("density_times", "compare_at", "is_long_run"),
     cells_to_read=_cells_to_read,
     passes=0,
     rank=60,

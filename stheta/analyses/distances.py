@@ -1,7 +1,8 @@
 """This analysis estimates W_p between each cell and its reference, and the slope of W_p in h.
 
 Here W_p = min E|X - Y|^p over all couplings, with no root taken, for the cell's state X and the
-reference's state Y at the horizon. It has four estimators:
+reference's state Y at the horizon. For p > 1 the p-th root is taken, and the lower bound is that of
+W_1. It has four estimators:
 
 - `coupling`: E|X - Y|^p under the synchronous coupling, which is an upper bound;
 - `dual`: E f(X) - E f(Y) for a p-Hölder function f, a lower bound by Kantorovich duality;
@@ -99,6 +100,7 @@ class _Reference:
         self.source = source
         self.cell = cell
         self.powers = np.array(study.wasserstein_exponents)
+        self.dual_powers = np.minimum(self.powers, 1)
         self.design = SubsampleDesign.largest_for(
             study.paths, study.sde, _MAX_SAMPLE_ON_LINE, _MAX_SAMPLE_ELSEWHERE
         )
@@ -111,7 +113,7 @@ class _Reference:
             final_states, final_states, study.wasserstein_exponents
         )
         # The solver's tolerance alone can explain a smaller W_p.
-        self.rounding_floor = (COUPLED_PATH_TOLERANCE * np.abs(final_states).max()) ** self.powers
+        self.rounding_error = COUPLED_PATH_TOLERANCE * np.abs(final_states).max()
 
     def _late_sample(self, cell: Cell) -> np.ndarray:
         """Return the cell's first paths at the last few saved times, shaped (path, time, state).
@@ -130,7 +132,7 @@ class _Reference:
         dual_functions = dual.fit_test_functions(
             embedded[: self.training_paths],
             embedded_reference[: self.training_paths],
-            self.study.wasserstein_exponents,
+            self.dual_powers.tolist(),
         )
         squared_errors, upper, lower = self._coupled_means(cell, dual_functions)
         paths_failed = self.study.paths - int(upper.counts[0])
@@ -140,9 +142,11 @@ class _Reference:
         empirical = self.design.distances(
             sample[:, -1], self.sample[:, -1], self.study.wasserstein_exponents
         )
+        coupling = self._bound(upper, self.powers, all_survived)
+        rooted = coupling.estimate.map(lambda m: m ** (self.dual_powers / self.powers))
         distances = {
-            "coupling": self._bound(upper, all_survived)._replace(saturation=relative_error),
-            "dual": self._bound(lower, all_survived),
+            "coupling": coupling._replace(estimate=rooted, saturation=relative_error),
+            "dual": self._bound(lower, self.dual_powers, all_survived),
             "empirical": DistanceEstimate(
                 estimate=empirical,
                 is_resolved=exceeds_noise_floor(empirical, self.sampling_floor) & all_survived,
@@ -187,15 +191,15 @@ class _Reference:
             first_path += len(x)
         return squared_errors, upper, lower
 
-    def _bound(self, means: BatchMeans, all_survived: bool) -> DistanceEstimate:
-        """Return the bound on W_p that these means over paths give, for each p.
+    def _bound(self, means: BatchMeans, powers: np.ndarray, all_survived: bool) -> DistanceEstimate:
+        """Return the bounds that these means over paths give, in lengths to the given powers.
 
         It is resolved if no path failed, and it clearly exceeds both its Monte Carlo error and what
         the solver's tolerance explains.
         """
         estimate = means.estimate()
         noise_level = np.maximum(
-            _RESOLVED_STANDARD_ERRORS * estimate.standard_error, self.rounding_floor
+            _RESOLVED_STANDARD_ERRORS * estimate.standard_error, self.rounding_error**powers
         )
         is_resolved = (estimate.value > noise_level) & all_survived
         return DistanceEstimate(estimate, is_resolved, sample_size=int(means.counts[0]))
@@ -232,7 +236,7 @@ def _slope_rows(study: Study, cell: Cell, errors_by_step: list[CellErrors]) -> I
     finest. The slope is NaN if too few steps are resolved.
     """
     steps = np.array(study.steps)
-    reference_step = study.reference(cell).h
+    reference_step = study.reference_error_step
     is_far_from_reference = steps >= MIN_REFERENCE_RATIO * reference_step * (1 - 1e-9)
     place = study.cell_columns(cell, without="h")
     for estimator in ("coupling", "dual", "empirical"):

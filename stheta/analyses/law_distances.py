@@ -10,12 +10,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from stheta.analyses import distances
+from stheta.analyses import distances, orders
 from stheta.analyses.analysis import Rows, Table
 from stheta.ensemble.grid import Cell, Place, Point
 from stheta.errors import LawError
 from stheta.laws.interface import Comparison, InvariantLaw
 from stheta.measures import fits
+from stheta.measures.orders import exact_order
 from stheta.model.sde import SDE
 from stheta.schemes.method import Method
 from stheta.study.settings import Study
@@ -29,7 +30,8 @@ REFUSALS = Table(
     "law_refusals", title="Cells for which the true W_p could not be computed", columns="reason"
 )
 DENSITIES = Table("exact_densities", title=None, columns="component x density")
-TABLES = (RATES, DISTANCES, REFUSALS, DENSITIES)
+WEAK_ERROR = orders.WEAK_ERROR._replace(columns="name estimator value low high resolved reason")
+TABLES = (RATES, DISTANCES, REFUSALS, DENSITIES, WEAK_ERROR, orders.ORDERS)
 _MIN_VALUE_TO_ERROR = 10  # a distance counts as resolved above this multiple of its error
 
 
@@ -39,7 +41,7 @@ def law_distance_rows(
     density_rows: Callable[[Study, Place, Law], Iterable[Rows]],
     density_error_row: Callable[[Place, Law, Comparison], Rows] | None = None,
 ) -> Iterator[Rows]:
-    """Yield W_p between each cell's invariant law and the equation's, and its slopes in h.
+    """Yield W_p and the weak errors between each cell's invariant law and the equation's, by h.
 
     A cell whose distance cannot be computed gets a row with the reason. `find_law` returns the
     equation's invariant law for a start. The other two functions give plot data: `density_rows` for
@@ -72,6 +74,7 @@ def law_distance_rows(
             if density_error_row and isinstance(featured_comparison, Comparison):
                 yield density_error_row(study.cell_columns(featured), law, featured_comparison)
             yield from _distance_and_slope_rows(study, comparisons, law.interquartile_range())
+            yield from _weak_error_rows(study, law, comparisons)
 
 
 def _distance_and_slope_rows(
@@ -80,7 +83,7 @@ def _distance_and_slope_rows(
     """Yield the true W_p of cells that differ only in h, and its slope over the finest steps.
 
     A cell with a `LawError` gets a row with that reason instead. `law_width` is the interquartile
-    range of the equation's invariant law, and `law_saturation` is W_p / law_width^p at the finest
+    range of the equation's invariant law, and `law_saturation` is W_p in units of it, at the finest
     fitted step.
     """
     computed = {}
@@ -113,5 +116,33 @@ def _distance_and_slope_rows(
         saturation = np.nan
         if len(fitted) == fits.MIN_POINTS:
             rate = fits.exact_rate(steps[fitted], value[fitted], (high - value)[fitted])
-            saturation = value[fitted[-1]] / law_width**p
+            saturation = value[fitted[-1]] / law_width ** min(p, 1)
         yield RATES.rows(place, *rate, p=p, estimator="law", law_saturation=saturation)
+
+
+def _weak_error_rows(
+    study: Study, law: InvariantLaw, comparisons: Mapping[Cell, Comparison | LawError]
+) -> Iterator[Rows]:
+    """Yield each observable's true weak error in cells that differ only in h, and its order."""
+    computed = {cell: each for cell, each in comparisons.items() if isinstance(each, Comparison)}
+    if not computed:
+        return
+    steps = np.array([cell.h for cell in computed])
+    place = study.cell_columns(next(iter(computed)), without="h")
+    for name, formula in study.observables.items():
+        by_step = [law.weak_error(each, formula.expression) for each in computed.values()]
+        value, error = np.transpose(by_step)
+        is_resolved = np.abs(value) > _MIN_VALUE_TO_ERROR * error
+        yield WEAK_ERROR.rows(
+            {**place, "h": steps},
+            name=name,
+            estimator="law",
+            value=value,
+            low=value - error,
+            high=value + error,
+            resolved=is_resolved,
+            reason=np.where(is_resolved, "", "the error is too small for the grid of the laws"),
+        )
+        if len(study.steps) >= fits.MIN_POINTS:
+            order = exact_order(steps, value, error, is_resolved)
+            yield orders.ORDERS.rows(place, *order, kind="weak", name=name, estimator="law")

@@ -37,9 +37,9 @@ def _density_rows(study: Study, place: Place, law: OneStateLaw) -> Iterator[Rows
 ANALYSIS = Analysis(
     reduce,
     tables=TABLES,
-    settings=("wasserstein_exponents",),
+    settings=("wasserstein_exponents", "observables"),
     cells_to_read=lambda study: [],
-    applies=lambda study: study.sde.n == 1 and study.computes_laws,
+    applies=lambda study: study.sde.n == 1 and study.computes_laws and study.is_long_run,
     seconds_per_cell=0.1,
     rank=25,
 )

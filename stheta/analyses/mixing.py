@@ -120,7 +120,7 @@ def _curve_and_rate_rows(
     for i, p in enumerate(study.wasserstein_exponents):
         curve = curves.distances[i]
         floor = curve[-1:]
-        is_above_rounding = curve.value > _negligible_distance(cell) ** p
+        is_above_rounding = curve.value > _negligible_distance(cell) ** min(p, 1)
         is_resolved = exceeds_noise_floor(curve, floor) & is_above_rounding & curves.all_survived
         value, low, high = curve.log_scale_interval()
         yield CURVES.rows(
@@ -159,7 +159,9 @@ def _final_law_distance_rows(
     )
     floor = curves[first].distances[:, -1]
     all_survived = curves[first].all_survived and curves[second].all_survived
-    is_above_rounding = distance.value > _negligible_distance(first, second) ** powers
+    is_above_rounding = distance.value > _negligible_distance(first, second) ** np.minimum(
+        powers, 1
+    )
     value, low, high = distance.log_scale_interval()
     return LIMITS.rows(
         study.cell_columns(first),
@@ -179,6 +181,7 @@ ANALYSIS = Analysis(
     reduce,
     tables=[RATES, CURVES, LIMITS],
     settings=("wasserstein_exponents",),
+    applies=lambda study: study.is_long_run,
     seconds_per_cell=0.12,
     passes=0,
     rank=40,

@@ -20,6 +20,7 @@ from stheta.diagnostics.records import Code, Diagnostic, has_code
 from stheta.ensemble.grid import Cell
 from stheta.ensemble.times import common_multiple
 from stheta.means.equilibrium import NO_STATIONARY_LAW, Equilibrium, horizon_diagnostics
+from stheta.means.no_invariant_law import mean_square_instability
 from stheta.means.summary import Moments, summarise
 from stheta.measures.estimate import first_paths
 from stheta.measures.folds import find_fold
@@ -76,11 +77,15 @@ _FOLD_SEARCH_TIMES = 8
 def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
     """Yield each cell's moments, stationarity and failed paths.
 
-    Further rows name the methods whose implicit equation can have several roots.
+    Further rows name the methods whose implicit equation can have several roots. A study of a
+    finite time is not tested for stationarity, but only for methods that are unstable.
     """
     moments: dict[Cell, Moments] = {}
     diagnostics: dict[Cell, Diagnostic | None] = {}
     for cells in study.groups_along("h", "x0"):
+        if not study.is_long_run:
+            moments |= {cell: _read_moments(study, cell, source) for cell in cells}
+            continue
         evidence, _ = assess_stationarity(
             study, cells, view_with_declared_angles(study.sde), source
         )
@@ -90,7 +95,10 @@ def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
     for cells in study.groups_along("x0"):
         for cell in cells:
             yield from _moment_rows(study, cell, moments[cell])
-            yield from _stationarity_rows(study, cell, diagnostics[cell])
+            if study.is_long_run:
+                yield from _stationarity_rows(study, cell, diagnostics[cell])
+            elif unstable := mean_square_instability(cell):
+                yield from diagnostic_rows(study.cell_columns(cell), [unstable])
             yield from _failure_rows(study, cell, source, role="cell")
         yield from _fold_rows(study, cells, source)
     for reference in study.references:
@@ -103,10 +111,14 @@ def _moments_of_states(study: Study, evidence: Equilibrium, source: EnsembleRead
     The evidence on stationarity has these moments already, unless it replaced an angle by its
     cosine and sine. Then the ensemble is read again.
     """
-    view = view_without_angles(study.sde)
-    if evidence.states.view == view:
+    if evidence.states.view == view_without_angles(study.sde):
         return evidence.states.moments
-    cell = evidence.states.cell
+    return _read_moments(study, evidence.states.cell, source)
+
+
+def _read_moments(study: Study, cell: Cell, source: EnsembleReader) -> Moments:
+    """Read a cell's ensemble, and return the moments over time of its states as plain numbers."""
+    view = view_without_angles(study.sde)
     summary, _ = summarise(source.states(cell), cell, np.array(study.times), study.paths, view)
     return summary.moments
 
@@ -223,7 +235,7 @@ def _fold_rows(study: Study, cells: list[Cell], source: EnsembleReader) -> Itera
 ANALYSIS = Analysis(
     reduce,
     tables=[STATIONARITY, MOMENTS, SECOND_MOMENTS, FAILURES, BOUNDARY, FOLDS, DIAGNOSTICS],
-    settings=REFERENCE_SETTINGS,
+    settings=("is_long_run", *REFERENCE_SETTINGS),
     cells_to_read=cells_and_references,
     seconds_per_cell=0.05,
     passes=2,

@@ -71,9 +71,9 @@ def _density_error_row(place: Place, law: TwoStateLaw, comparison: Comparison) -
 ANALYSIS = Analysis(
     reduce,
     tables=[*TABLES, JOINT_DENSITY, DENSITY_ERROR],
-    settings=("wasserstein_exponents",),
+    settings=("wasserstein_exponents", "observables"),
     cells_to_read=lambda study: [],
-    applies=lambda study: study.sde.n == 2 and study.computes_laws,
+    applies=lambda study: study.sde.n == 2 and study.computes_laws and study.is_long_run,
     seconds_per_cell=0.4,
     rank=25,
 )

@@ -166,8 +166,9 @@ CATALOGUE = {
     ),
     Code.UNSTABLE_METHOD: Entry(
         Severity.NO_MEAN,
-        "The method is unstable in mean square at {state} = {point:.6g}, where the equation is "
-        "stable: each step multiplies the mean square distance from there by {statistic:.2g}.",
+        "The method is unstable in mean square at {where}, where the equation is stable: each "
+        "step multiplies the mean square distance from there by {statistic:.3g}. That is a growth "
+        "rate of {growth_rate:.3g}, and the equation's is {equation_rate:.3g}.",
         "Use a smaller h, or theta of at least 0.5.",
     ),
     Code.INELASTIC_WALL: Entry(

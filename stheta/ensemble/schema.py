@@ -5,13 +5,18 @@ Its code, without comments and docstrings, enters the key of every store: see `s
 
 import json
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from stheta.ensemble.settings import Ensemble
+from stheta.model.sde import SDE
 from stheta.notation import round_to_15_digits
-from stheta.solver.constants import RESIDUAL_TOLERANCE, STATUS_NAMES
+from stheta.schemes.built_in import euler
+from stheta.schemes.exact import ExactSolution
+from stheta.schemes.method import Method
+from stheta.solver.constants import LEFT_DOMAIN, OVERFLOW, RESIDUAL_TOLERANCE, STATUS_NAMES
 from stheta.sources import versions
 
 # Format 2 adds `steps_outside`, and is written only where a step can leave the domain.
@@ -121,7 +126,8 @@ def integrate_paths(
 
     `paths` holds the paths' indices, which select their Brownian increments. The result has the
     states after each number of steps in `save_steps`, and each path's status. `on_progress` is a
-    progress callback, which is called with each number of paths that is completed.
+    progress callback, which is called with each number of paths that is completed. An exact
+    solution is evaluated on the Brownian paths that a scheme would have had.
     """
     from stheta.solver import brownian, kernel  # Numba is loaded only where paths are computed
 
@@ -133,16 +139,35 @@ def integrate_paths(
         tree_deviations = brownian.scaled_tree_deviations(
             cell.h / summands, brownian.MAX_LONG_TREE_STEP
         )
-    return kernel.integrate(
-        cell,
-        x0,
-        save_steps,
-        paths,
-        ensemble.seed,
-        summands,
-        on_progress,
+    integrate = partial(
+        kernel.integrate,
+        save_steps=save_steps,
+        paths=paths,
+        seed=ensemble.seed,
+        summands=summands,
+        on_progress=on_progress,
         tree_deviations=tree_deviations,
     )
+    if not isinstance(cell.scheme.step, ExactSolution):
+        return integrate(cell, x0)
+    motion = Method(_brownian_motion(cell.sde.d), euler.SCHEME, theta=None, h=cell.h)
+    result = integrate(motion, np.zeros(cell.sde.d))
+    states = cell.scheme.step.at(cell.sde, x0, cell.h * np.array(save_steps), result.state)
+    cell.sde.domain.move_inside(states)
+    has_failed = np.logical_or.accumulate(~np.isfinite(states).all(axis=2), axis=1)
+    failed_paths = np.flatnonzero(has_failed[:, -1])
+    first_failures = has_failed[failed_paths].argmax(axis=1)
+    is_undefined = np.isnan(states[failed_paths, first_failures]).any(axis=1)
+    result.status[failed_paths] = np.where(is_undefined, LEFT_DOMAIN, OVERFLOW)
+    result.failed_step[failed_paths] = np.array(save_steps)[first_failures]
+    states[has_failed] = np.nan
+    return result._replace(state=states)
+
+
+@cache
+def _brownian_motion(d: int) -> SDE:
+    """Return the equation whose states are d Brownian motions."""
+    return SDE([f"w{j}" for j in range(d)], drift=[0] * d, diffusion=[1] * d)
 
 
 def compute_chunk(

@@ -4,12 +4,15 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import sympy
 
 from stheta.ensemble.grid import Point
+from stheta.laws.differences import mean_difference
 from stheta.laws.line import Distances, exact_law, method_law
 from stheta.laws.mesh_law import MeshLaw
 from stheta.laws.nystrom import GridLaw
+from stheta.laws.plane.axis import grid_points
 from stheta.laws.plane.distance import wasserstein_distances
 from stheta.laws.plane.law import PlaneLaw
 from stheta.laws.plane.refinement import MAX_NODES
@@ -17,7 +20,10 @@ from stheta.laws.plane.stationary import ExactPlaneLaw, exact_plane_law, method_
 from stheta.laws.scalar import as_function
 from stheta.model.numeric import evaluate
 from stheta.model.sde import SDE
+from stheta.model.stable import stable_form
 from stheta.schemes.method import Method
+
+_WEAK_ERROR_NODES = 256  # on each axis, so that a jump of an observable costs about 1%
 
 
 class Comparison(NamedTuple):
@@ -38,6 +44,9 @@ class InvariantLaw(Hashable, Protocol):
 
     def compare(self, method: Method, powers: Sequence[float]) -> Comparison:
         """Return the method's invariant law and its W_p from this law, or raise a LawError."""
+
+    def weak_error(self, comparison: Comparison, formula: sympy.Expr) -> tuple[float, float]:
+        """Return a formula's mean under a method's law less that under this, and the error."""
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,16 @@ class OneStateLaw:
         """Return the method's invariant law, and its W_p from the equation's for each power p."""
         law, distances = method_law(self.exact, method, powers)
         return Comparison(law, distances)
+
+    def weak_error(self, comparison: Comparison, formula: sympy.Expr) -> tuple[float, float]:
+        """Return a formula's mean under a method's law less that under this, and the error."""
+        law = comparison.law
+        assert isinstance(law, GridLaw)
+        function = as_function(self.sde, formula)
+        values = function(law.x)
+        coarser = function(law.coarser.x) @ law.coarser.excess
+        value, error = mean_difference(values, law.mass, law.excess, [coarser])
+        return value, error + law.leak * float(np.ptp(values))
 
 
 @dataclass(frozen=True)
@@ -96,3 +115,19 @@ class TwoStateLaw:
         law = method_plane_law(self.exact, method)
         value, error = wasserstein_distances(law, self.exact.law, self.sde.domain, powers)
         return Comparison(law, Distances(value, error))
+
+    def weak_error(self, comparison: Comparison, formula: sympy.Expr) -> tuple[float, float]:
+        """Return a formula's mean under a method's law less that under this, and the error."""
+        law = comparison.law
+        exact = self.exact.law
+        assert isinstance(law, PlaneLaw) and law.coarser and exact.coarser
+        fine = law.upsampled(_WEAK_ERROR_NODES)
+        values = evaluate([stable_form(formula)], self.sde.symbols, grid_points(fine.axes))[..., 0]
+        exact_mass = exact.masses_on(fine.axes)
+        coarser_differences = (
+            law.coarser.masses_on(fine.axes) - exact_mass,
+            fine.mass - exact.coarser.masses_on(fine.axes),
+        )
+        others = [(values * each).sum() for each in coarser_differences]
+        value, error = mean_difference(values, fine.mass, fine.mass - exact_mass, others)
+        return value, law.safety_factor * error + law.leak * float(np.ptp(values))

@@ -117,8 +117,8 @@ def _one_state_dataset(sde: SDE, method: Method | None, x0: Point | None) -> "xr
         attributes = {}
     else:
         law, distances = method_law(exact, method, powers=[0.5])
-        x, weight, mass, leak = law
-        attributes = {"leak": leak, "error": distances.error[0]}
+        x, weight, mass = law.x, law.weight, law.mass
+        attributes = {"leak": law.leak, "error": distances.error[0]}
     variables = {"density": ("x", mass / weight), "mass": ("x", mass / mass.sum())}
     return xr.Dataset(variables, coords={"x": x}, attrs=attributes)
 

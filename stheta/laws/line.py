@@ -12,7 +12,8 @@ from stheta.laws.images import ImageSolver
 from stheta.laws.mesh_law import MeshLaw
 from stheta.laws.nystrom import GridLaw, NystromSolver
 from stheta.laws.scalar import ScalarSDE
-from stheta.model.domain import Rule
+from stheta.measures.quantiles import distance_between_histograms
+from stheta.model.domain import Domain, Rule
 from stheta.model.sde import SDE
 from stheta.schemes.method import Method
 
@@ -51,21 +52,25 @@ def method_law(
     domain = method.sde.domain
     has_images = bool(domain) and domain.bounds[0].rule != Rule.WITHIN
     solver = ImageSolver(exact, method) if has_images else NystromSolver(exact, method)
-    unit = solver.interquartile_range ** np.array(powers)
+    unit = solver.interquartile_range ** np.minimum(powers, 1)
     absolute_tolerance = 1e3 * _RESOLUTION * unit
-    _, value = _solve_and_measure(solver, powers, level=0)
+    law, value = _solve_and_measure(solver, powers, level=0)
     for level in (1, 2, 3):
         try:
-            law, finer_value = _solve_and_measure(solver, powers, level)
+            finer_law, finer_value = _solve_and_measure(solver, powers, level)
         except LawError:
             if level == 1:
                 raise
             break  # the last two grids already give a value and an error
+        law = finer_law._replace(coarser=law._replace(coarser=None))
         error = np.abs(finer_value - value) + (law.leak + _RESOLUTION) * unit
         value = finer_value
         if (error < _TOLERANCE * value + absolute_tolerance).all():
             break
-    is_unresolved = error > _MAX_RELATIVE_ERROR * value + absolute_tolerance
+    # For p > 1 a heavy tail may be to blame, which leaves the other distances good.
+    is_unresolved = (error > _MAX_RELATIVE_ERROR * value + absolute_tolerance) & (
+        np.array(powers) <= 1
+    )
     if is_unresolved.any():
         k = is_unresolved.argmax()
         raise LawError(
@@ -78,12 +83,7 @@ def method_law(
 def _solve_and_measure(
     solver: NystromSolver, powers: Sequence[float], level: int
 ) -> tuple[GridLaw, np.ndarray]:
-    """Return the method's law on the grid of one level, and its W_p from the exact law for each p.
-
-    For p ≤ 1 the mass that the laws share stays put, so only their difference is transported.
-    """
-    from stheta.measures.line import circle_cost, line_cost  # Numba is slow to import
-
+    """Return the method's law on the grid of one level, and its W_p from the exact law by p."""
     law = solver.solve(level)
     exact_mass = solver.exact.density(law.x) * law.weight
     if abs(exact_mass.sum() - 1) > 1e-3:
@@ -91,8 +91,29 @@ def _solve_and_measure(
             f"the equation's density sums to {exact_mass.sum():.4g} on the grid for h = "
             f"{solver.h:g}, so that grid does not resolve it; try a smaller h"
         )
-    difference = law.mass - exact_mass / exact_mass.sum()
-    periods = solver.method.sde.domain.periods
-    if periods:
-        return law, np.array([circle_cost(law.x, difference, p, periods[0]) for p in powers])
-    return law, np.array([line_cost(law.x, difference, p) for p in powers])
+    law = law._replace(excess=law.mass - exact_mass / exact_mass.sum())
+    domain = solver.method.sde.domain
+    return law, np.array([_distance(law, p, domain) for p in powers])
+
+
+def _distance(law: GridLaw, p: float, domain: Domain) -> float:
+    """Return W_p between a method's law and the equation's on the same grid.
+
+    For p ≤ 1 the mass that the laws share stays put, so only their difference is transported. For
+    p > 1 all the mass moves a little, so each node's is spread over a bin around it.
+    """
+    from stheta.measures.line import circle_cost, line_cost  # Numba is slow to import
+
+    period = domain.periods.get(0)
+    if p <= 1 and period:
+        return circle_cost(law.x, law.excess, p, period)
+    if p <= 1:
+        return line_cost(law.x, law.excess, p)
+    if period:
+        lowest = (law.x[0] + law.x[-1] - period) / 2
+        ends = [lowest, lowest + period]
+    else:
+        ends = np.clip(law.x[[0, -1]] + law.weight[[0, -1]] * [-0.5, 0.5], *domain.box[:, 0])
+    edges = np.concatenate([ends[:1], (law.x[1:] + law.x[:-1]) / 2, ends[1:]])
+    masses = (law.mass.clip(0), (law.mass - law.excess).clip(0))
+    return distance_between_histograms(edges, *masses, p, is_circle=bool(period))

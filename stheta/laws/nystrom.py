@@ -13,7 +13,7 @@ The "leak" is the mass that steps off the grid in the time that the noise takes 
 The result is conditioned on staying on the grid.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -47,6 +47,9 @@ class GridLaw(NamedTuple):
     weight: np.ndarray  # their quadrature weights
     mass: np.ndarray
     leak: float  # the mass that steps off the grid while the noise crosses the law once
+    # These two are set once the law has been compared with the equation's.
+    excess: np.ndarray = np.empty(0)  # its mass at each node, less the equation's
+    coarser: Any = None  # the `GridLaw` on the grid before
 
 
 class NystromSolver:

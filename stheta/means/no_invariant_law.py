@@ -16,24 +16,27 @@ from stheta.measures.conservation import states_of_lost_invariant
 from stheta.model.sde import SDE
 from stheta.model.structure import (
     StateView,
-    barrier_candidates,
     noise_driven_states,
     unconfined_states,
 )
+from stheta.schemes import stability
+from stheta.schemes.method import Method
 
-_STABILITY_PATHS = 2**16  # of one step, which give its mean square to about 1%
 _COLLAPSE_PATHS = 4096  # enough for the quartiles
 
 
 def diagnose(states: StateSummary) -> tuple[Diagnostic, ...]:
     """Return one diagnostic if no horizon would give the equation's invariant law, and else none.
 
-    The causes are a state that only counts time, a law that collapses to a point (or should, were
-    the method stable), and a conserved quadratic that the scheme does not preserve.
+    The causes are a state that only counts time, a method that is unstable on a linear equation, a
+    law that collapses to a point (or should, were the method stable), and a conserved quadratic
+    that the scheme does not preserve.
     """
     sde = states.cell.sde
     if clock := _clock_diagnostic(sde, states.view):
         return (clock,)
+    if stability.is_affine(sde) and (unstable := mean_square_instability(states.cell)):
+        return (unstable,)
     if where := _describe_collapse(states):
         collapse = Diagnostic(Code.COLLAPSE, message_values={"where": where})
         return (mean_square_instability(states.cell) or collapse,)
@@ -91,57 +94,26 @@ def _describe_collapse(states: StateSummary) -> str:
     return f"mass piles up at {', '.join(places)}" if places else ""
 
 
-@np.errstate(all="ignore")
 def mean_square_instability(cell: Cell) -> Diagnostic | None:
     """Return a diagnostic if the method is unstable in mean square where the equation is stable.
 
-    `cell` is a method with its start x0. The test is for an equation of one state, at the possible
-    equilibrium nearest to x0. One step is simulated from just beside that point, and must
-    significantly increase the mean square distance from it.
+    `cell` is a method with its start x0.
     """
-    from stheta.solver import brownian, kernel  # Numba is slow to import
-
-    sde = cell.sde
-    if sde.n > 1:
-        return None
-    candidates = barrier_candidates(sde, 0)
-    if not candidates:
-        return None
-    x0 = cell.x0[0]
-    point = min(candidates, key=lambda value: abs(value - x0))
-    offset = 1e-6 * (x0 - point)
-    if not _is_mean_square_stable(sde, point, offset):
-        return None
-    one_step = kernel.integrate(
-        cell,
-        np.array([point + offset]),
-        (1,),
-        paths=range(_STABILITY_PATHS),
-        seed=0,
-        tree_deviations=brownian.scaled_tree_deviations(cell.h, cell.h),
+    found = stability.mean_square_instability(
+        Method(cell.sde, cell.scheme, cell.theta, cell.h), cell.x0
     )
-    growth = ((one_step.state - point) / offset) ** 2
-    if not growth.mean() - 4 * growth.std() / np.sqrt(_STABILITY_PATHS) > 1:
+    if found is None:
         return None
+    names = notation.shorten_point(", ".join(cell.sde.state))
+    point = notation.shorten_point(notation.format_point([float(f"{x:.6g}") for x in found.point]))
     return Diagnostic(
         Code.UNSTABLE_METHOD,
-        statistic=growth.mean(),
+        statistic=found.factor,
         threshold=1,
-        place={"state": sde.state[0]},
-        message_values={"point": point},
+        place={"state": names},
+        message_values={
+            "where": f"{names} = {point}" if cell.sde.n == 1 else point,
+            "growth_rate": found.growth_rate,
+            "equation_rate": found.equation_rate,
+        },
     )
-
-
-def _is_mean_square_stable(sde: SDE, point: float, offset: float) -> bool:
-    """Return whether a point is an equilibrium of a scalar equation, and stable in mean square.
-
-    The drift b and the diffusion g must vanish there, and 2b' + |g'|² must be negative. The
-    derivatives are difference quotients over the small `offset`.
-    """
-    points = np.array([[point], [point + offset]])
-    drift_there, drift_beside = sde.drift_at(points)[:, 0]
-    noise_there, noise_beside = np.linalg.norm(sde.diffusion_at(points)[:, 0], axis=1)
-    both_vanish = (
-        abs(drift_there) <= 1e-3 * abs(drift_beside) and noise_there <= 1e-3 * noise_beside
-    )
-    return bool(both_vanish and 2 * drift_beside / offset + (noise_beside / offset) ** 2 < 0)

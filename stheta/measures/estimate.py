@@ -144,7 +144,7 @@ class BatchMeans:
         if before or after:
             padding = [(before, after)] + [(0, 0)] * (values.ndim - 1)
             values = np.pad(values, padding, constant_values=np.nan)
-        rounds = values.reshape(-1, self._batches, *values.shape[1:])
+        rounds = values.reshape(len(values) // self._batches, self._batches, *values.shape[1:])
         sums = rounds.sum(axis=0)
         counts = len(rounds)
         if np.isnan(sums).any():

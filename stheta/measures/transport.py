@@ -7,7 +7,8 @@ import numpy as np
 
 from stheta.errors import InputError, errors_at
 from stheta.measures.network_simplex import solve_transport
-from stheta.measures.transport_input import read_samples, read_weights
+from stheta.measures.quantiles import distance_between_atoms
+from stheta.measures.transport_input import read_periods, read_samples, read_weights
 from stheta.model import values
 from stheta.model.domain import Domain
 
@@ -19,28 +20,39 @@ _MOST_RELATIVE_ERROR = 1e-6  # that this may cause in the distance
 
 
 def wasserstein(
-    a: Any, b: Any, p: float = 0.5, *, a_weights: Any = None, b_weights: Any = None
+    a: Any,
+    b: Any,
+    p: float = 0.5,
+    *,
+    a_weights: Any = None,
+    b_weights: Any = None,
+    periods: Any = None,
 ) -> float:
     """Return the exact Wasserstein distance W_p between two samples.
 
-    W_p is the least value of `E|X - Y|^p` over all couplings of the two empirical laws. No root is
-    taken, as this is already a metric for p in (0, 1]. Labelled columns and weights, as of pandas
-    or xarray, are matched by their labels.
+    For p up to 1, W_p is the least value of `E|X - Y|^p` over all couplings of the two empirical
+    laws. No root is taken, as this is already a metric. For p above 1 it is the p-th root of that
+    value. Labelled columns and weights, as of pandas or xarray, are matched by their labels.
 
     Parameters
     ----------
     a, b : array_like
         The samples, each shaped `(N,)` or `(N, n)` for N points in n dimensions. Their sizes may
-        differ. In two or more dimensions, the product of the sizes may be at most 25 million.
+        differ. In two or more dimensions, or with an angle, the product of the sizes may be at most
+        25 million.
     p : float, default 0.5
-        The power of the Euclidean distance, in (0, 1].
+        The power of the Euclidean distance, in (0, 10].
     a_weights, b_weights : array_like, optional
         A weight of 0 or more for each point. They are scaled to sum to 1, and are equal by default.
+    periods : float, list or dict, optional
+        The period of each coordinate that is an angle, whose distances are then measured the short
+        way round. Give one number for all coordinates, a list with None for those that are no
+        angles, or a dict by the column's label or position.
 
     Returns
     -------
     float
-        The distance, in the units of the samples to the power p.
+        The distance, in the units of the samples to the power min(p, 1).
 
     Raises
     ------
@@ -63,16 +75,25 @@ def wasserstein(
 
     >>> round(stheta.wasserstein([[0, 0], [3, 4]], [[0, 0]], p=1, a_weights=[3, 1]), 4)
     1.25
+
+    Half the mass moves a distance of 2, or on a circle of length 3 a distance of 1.
+
+    >>> [round(stheta.wasserstein([0, 0], [0, 2], p=2, periods=c), 4) for c in (None, 3)]
+    [1.4142, 0.7071]
     """
     with errors_at("p"):
         p = values.read_wasserstein_exponent(p)
     sample_a, sample_b = read_samples(a, b)
     x, y = sample_a.points, sample_b.points
     n = x.shape[1]
-    if n > 1 and len(x) * len(y) > MAX_PAIRS:
+    with errors_at("periods"):
+        period_of = read_periods(periods, sample_a if sample_a.columns is not None else sample_b)
+    is_on_line = n == 1 and not period_of
+    if not is_on_line and len(x) * len(y) > MAX_PAIRS:
+        space = f"in {n} dimensions" if n > 1 else "on a circle"
         raise InputError(
-            f"{len(x):,} against {len(y):,} points in {n} dimensions is too large for exact "
-            f"transport: the limit is {MAX_PAIRS:,} pairs. Take at most 5,000 points of each."
+            f"{len(x):,} against {len(y):,} points {space} is too large for exact transport: the "
+            f"limit is {MAX_PAIRS:,} pairs. Take at most 5,000 points of each."
         )
     is_weighted = a_weights is not None or b_weights is not None
     # Whole-number masses keep cumulative masses that should be equal exactly so.
@@ -81,26 +102,48 @@ def wasserstein(
         supply = read_weights(a_weights, sample_a, total_mass)
     with errors_at("b_weights"):
         demand = read_weights(b_weights, sample_b, total_mass)
-    if n > 1:
-        distance = _least_cost(cost_matrix(x, y, p), supply, demand) / total_mass
+    if not is_on_line:
+        distance = _general_distance(_distances(x, y, period_of), supply, demand, total_mass, p)
+    elif p > 1:
+        distance = distance_between_atoms(x[:, 0], supply, y[:, 0], demand, p)
     else:
         from stheta.measures.line import line_cost  # Numba is slow to import
 
         distance = line_cost(np.append(x, y), np.append(supply, -demand), p) / total_mass
     if is_weighted:
-        _require_above_rounding(distance, np.vstack([x[supply > 0], y[demand > 0]]), p)
+        points = np.vstack([x[supply > 0], y[demand > 0]])
+        for i, period in period_of.items():
+            points[:, i] %= period
+        _require_above_rounding(distance, points, p)
     return distance
 
 
 def wasserstein_on_domain(a: np.ndarray, b: np.ndarray, p: float, domain: Domain) -> float:
     """Return W_p between two (path, state) samples, measuring each angle the short way round."""
-    if not domain.periods:
-        return wasserstein(a, b, p)
-    cost = np.linalg.norm(domain.difference(a[:, None], b), axis=-1) ** p
-    # Whole-number masses balance exactly. Each side sums to len(a) · len(b).
-    supply = np.full(len(a), float(len(b)))
-    demand = np.full(len(b), float(len(a)))
-    return _least_cost(cost, supply, demand) / cost.size
+    return wasserstein(a, b, p, periods=domain.periods)
+
+
+def _distances(x: np.ndarray, y: np.ndarray, period_of: dict[int, float]) -> np.ndarray:
+    """Return the matrix of distances between two (point, coordinate) arrays, with any angles."""
+    others = [i for i in range(x.shape[1]) if i not in period_of]
+    distances = np.zeros((len(x), len(y)))
+    if others:
+        distances = cost_matrix(x[:, others], y[:, others], p=1)
+    for i, period in period_of.items():
+        gaps = np.abs(x[:, i, None] % period - y[:, i] % period)
+        distances = np.hypot(distances, np.minimum(gaps, period - gaps))
+    return distances
+
+
+def _general_distance(
+    distances: np.ndarray, supply: np.ndarray, demand: np.ndarray, total_mass: float, p: float
+) -> float:
+    """Return W_p from the distances between all sources and destinations, with their masses."""
+    if p <= 1:
+        return _least_cost(distances**p, supply, demand) / total_mass
+    scale = distances.max() or 1.0  # so that no power overflows
+    cost = _least_cost((distances / scale) ** p, supply, demand) / total_mass
+    return float(scale * cost ** (1 / p))
 
 
 def _least_cost(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> float:
@@ -119,7 +162,7 @@ def _least_cost(cost: np.ndarray, supply: np.ndarray, demand: np.ndarray) -> flo
         plan = solve_transport(np.minimum(cost, cap), supply, demand)
         largest_used = cost[plan.flow > negligible_flow].max()
         if largest_used > cap:
-            raise _rounding_error(cost.max())
+            raise _rounding_error()
     return plan.cost
 
 
@@ -134,16 +177,22 @@ def _require_above_rounding(distance: float, points: np.ndarray, p: float) -> No
         return
     span = gaps.sum(axis=0).max()
     typical_gap = np.median(gaps[gaps > 0])
-    if _WEIGHT_ROUNDING * span**p > _MOST_RELATIVE_ERROR * max(distance, typical_gap**p):
-        raise _rounding_error(largest_cost=2**p * float(span) ** p)
+    if p > 1:  # both sides of the test below, to the power 1/p
+        margin = (_WEIGHT_ROUNDING / _MOST_RELATIVE_ERROR) ** (1 / p)
+        is_uncertain = margin * span > max(distance, typical_gap)
+    else:
+        cost = max(distance, typical_gap**p)
+        is_uncertain = _WEIGHT_ROUNDING * span**p > _MOST_RELATIVE_ERROR * cost
+    if is_uncertain:
+        raise _rounding_error()
 
 
-def _rounding_error(largest_cost: float) -> InputError:
+def _rounding_error() -> InputError:
     """Return the error for samples so widely spread that rounding in the weights matters."""
     return InputError(
-        f"the costs |x - y|^p reach about {largest_cost:.2g} and differ so much in size that "
-        "rounding in the weights could change the result. Leave out the far points, or repeat "
-        "points instead of weighting them."
+        "the costs |x - y|^p differ so much in size that rounding in the weights could change the "
+        "result. Leave out the far points, use a smaller p, or repeat points instead of weighting "
+        "them."
     )
 
 

@@ -60,6 +60,25 @@ def read_weights(value: Any, sample: Sample, default_total: int) -> np.ndarray:
     return weights / weights.sum()
 
 
+def read_periods(value: Any, sample: Sample) -> dict[int, float]:
+    """Return the period of each of the sample's coordinates that is an angle, by its position."""
+    n = sample.points.shape[1]
+    if isinstance(value, Mapping):
+        names = list(range(n) if sample.columns is None else sample.columns)
+        if unknown := [key for key in value if key not in names]:
+            raise InputError(
+                f"{short_repr(unknown[0])} is not a coordinate. Use one of {short_repr(names)}."
+            )
+        value = [value.get(name) for name in names]
+    entries = values.as_list(value) if values.is_list(value) else [value] * n
+    if len(entries) != n:
+        raise InputError(
+            f"there are {len(entries)} periods for {n} coordinate(s). Give one for each, with None "
+            "for a coordinate that is no angle."
+        )
+    return {i: values.read_positive(each) for i, each in enumerate(entries) if each is not None}
+
+
 def _require_valid_weights(weights: np.ndarray, size: int) -> None:
     """Raise an InputError unless there are `size` weights, none negative and not all zero."""
     if weights.shape != (size,):

@@ -14,7 +14,7 @@ from stheta.errors import InputError, errors_at, short_repr
 from stheta.model import labels, values
 from stheta.model.derivative import jacobian
 from stheta.model.domain_input import domain_as_text, read_domain
-from stheta.model.formula import Indices, as_text, parse
+from stheta.model.formula import FormulaExpander, Indices, as_text, parse
 from stheta.model.jumps import require_continuous
 from stheta.model.numeric import evaluate
 from stheta.model.scope import Scope, key_name
@@ -281,7 +281,7 @@ class SDE:
             )
         return values.read_each(written, read_entry)
 
-    def read_drift(self, written: Any, scope: Scope) -> tuple[sympy.Expr, ...]:
+    def read_drift(self, written: Any, scope: FormulaExpander) -> tuple[sympy.Expr, ...]:
         """Return one SymPy expression for each state, from formulas in a list or by state."""
         return tuple(self._read_per_state(written, scope.expression))
 

@@ -19,6 +19,7 @@ from stheta.model.tokens import normalise_text
 T = TypeVar("T")
 
 _MAX_NAME_LENGTH = 100
+_MAX_WASSERSTEIN_EXPONENT = 10  # beyond it, the costs span more than the digits of a float
 
 
 def is_list(value: object) -> bool:
@@ -169,11 +170,11 @@ def read_variable_name(value: object) -> str:
 
 
 def read_wasserstein_exponent(value: object) -> float:
-    """Return the exponent p of the Wasserstein distance W_p, which must lie in (0, 1]."""
+    """Return the exponent p of the Wasserstein distance W_p, which must lie in (0, 10]."""
     p = read_real(value)
-    if not 0 < p <= 1:
+    if not 0 < p <= _MAX_WASSERSTEIN_EXPONENT:
         raise InputError(
-            f"{p:g} is outside (0, 1], the range of the exponent p of W_p. Give a value such as "
-            "0.5."
+            f"{p:g} is outside (0, {_MAX_WASSERSTEIN_EXPONENT}], the range of the exponent p of "
+            "W_p. Give a value such as 0.5 or 2."
         )
     return p

@@ -161,7 +161,9 @@ def print_run_results(console: Console, folder: OutputFolder, until: str) -> Non
     else:
         summary = read_json(folder.path / "summary.json")
         _print_stationary_means(console, summary)
-        if not wording.is_outside_theory(summary):
+        if not folder.study.is_long_run:
+            _print_finite_time_results(console, summary)
+        elif not wording.is_outside_theory(summary):
             _print_verdicts(console, summary)
         _print_notes_and_warnings(console, summary)
     if until == STAGES[-1]:
@@ -221,6 +223,25 @@ def _print_stationary_means(console: Console, summary: dict[str, Any]) -> None:
             f"The report has {format_count(len(omitted), 'more stationary mean')}, "
             f"{len(with_warnings)} with a warning."
         )
+    console.line()
+
+
+def _print_finite_time_results(console: Console, summary: dict[str, Any]) -> None:
+    """Print the first means at the horizon, and a table of the first orders of convergence."""
+    for sentence in list(wording.final_mean_sentences(summary))[:_MAX_MEANS_SHOWN]:
+        console.print(sentence)
+    orders = wording.printed_orders(summary)
+    if not orders:
+        return
+    table = _borderless_table("method", "error", "order", "95% interval")
+    for order in orders[:_MAX_MEANS_SHOWN]:
+        table.add_row(*map(Text, order))
+    console.line()
+    _print_table(console, table)
+    if omitted := orders[_MAX_MEANS_SHOWN:]:
+        console.print(f"The report has {format_count(len(omitted), 'more order')}.")
+    if not all(order.interval for order in orders):
+        console.print("An order needs errors that are resolved at three neighbouring step sizes.")
     console.line()
 
 

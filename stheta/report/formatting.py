@@ -24,6 +24,7 @@ _SETTING_COLUMNS = (
     "h_min",
     "h_max",
     "burn_in",
+    "averaged_from",
     "fit_from",
     "fit_to",
 )

@@ -34,7 +34,7 @@ _OMITTED_COLUMNS = (
     "floor",
 )
 _HEADINGS = {axis.name: axis.latex_heading for axis in KEY_COLUMNS}
-_IDENTIFYING_COLUMNS = (*_HEADINGS, "name", "component", "estimator", "role", "paths")
+_IDENTIFYING_COLUMNS = (*_HEADINGS, "kind", "name", "component", "estimator", "role", "paths")
 _POINT_COLUMNS = ("x0", "y0")
 
 

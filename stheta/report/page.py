@@ -52,30 +52,47 @@ def _printed_tables(results: ReportData) -> Iterator[dict[str, Any]]:
 
 
 def _section_titles(
-    summary: dict[str, Any], has_leading_figures: bool, has_other_figures: bool
+    summary: dict[str, Any], sections_with_figures: set[str], is_long_run: bool
 ) -> dict[str, str]:
     """Return the titles of the report's sections in order, by their macros in sections.html.
 
     The main result comes first. That is the stationary means and the law, unless the theory
-    covers the study and it has no observables, when it is the verdicts on the theory's claims.
+    covers the study and it has no observables, when it is the verdicts on the theory's claims. For
+    a finite time it is the orders.
     """
+
+    def if_drawn(section: str, title: str) -> dict[str, str]:
+        """Return the section with its title, or nothing if it has no figure."""
+        return {section: title} if section in sections_with_figures else {}
+
+    orders = if_drawn("orders", "Orders of convergence")
     mean_count = len(summary["averages"])
     means = {"means": "Stationary means"} if mean_count else {}
-    law = {"law": "The long-time law"} if has_leading_figures else {}
+    law = if_drawn("law", "The long-time law")
     estimates = law | means if mean_count > _MAX_MEANS_BEFORE_FIGURES else means | law
     verdicts = {"verdicts": "Verdicts"}
-    if wording.is_outside_theory(summary):
+    if not is_long_run:
+        sections = orders | if_drawn("over_time", "Means over time") | if_drawn("law", "Schemes")
+    elif wording.is_outside_theory(summary):
         sections = estimates | {"measured": "Measured rates, and the scope of the theory"}
     elif mean_count:
         sections = estimates | verdicts
     else:
         sections = verdicts | estimates
-    sections["assumptions"] = "Assumptions"
-    if has_other_figures:
-        sections["figures"] = "More figures"
-    sections["tables"] = "Tables"
-    sections["reproduce"] = "Reproducing this study"
-    return sections
+    if is_long_run:
+        sections |= orders | {"assumptions": "Assumptions"}
+    sections |= if_drawn("figures", "More figures")
+    return sections | {"tables": "Tables", "reproduce": "Reproducing this study"}
+
+
+def _placed_figures(summary: dict[str, Any], captions: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return each figure's name and details, with those of the claims moved beside the verdicts."""
+    of_claims = [claim["figure"] for claim in summary["claims"] if claim["figure"] in captions]
+    section = "measured" if wording.is_outside_theory(summary) else "verdicts"
+    return [
+        *({"name": name, **captions[name], "section": section} for name in of_claims),
+        *({"name": name, **each} for name, each in captions.items() if name not in of_claims),
+    ]
 
 
 def report_page(results: ReportData, captions: dict[str, Any], images: dict[str, bytes]) -> str:
@@ -88,12 +105,11 @@ def report_page(results: ReportData, captions: dict[str, Any], images: dict[str,
     summary = results.summary
     swept_names = [column.removeprefix(PARAMETER_PREFIX) for column in study.sweep]
     equations, definitions = equation.typeset_sde(study.sde, swept_names)
-    figures = [
-        {"name": name, "number": number, **details, "png": base64.b64encode(images[name]).decode()}
-        for number, (name, details) in enumerate(captions.items(), start=1)
-    ]
-    leading_figures = [figure for figure in figures if figure["leads"]]
-    other_figures = [figure for figure in figures if not figure["leads"]]
+    figures = _placed_figures(summary, captions)
+    titles = _section_titles(summary, {each["section"] for each in figures}, study.is_long_run)
+    figures.sort(key=lambda figure: list(titles).index(figure["section"]))
+    for number, figure in enumerate(figures, start=1):
+        figure |= {"number": number, "png": base64.b64encode(images[figure["name"]]).decode()}
     guaranteed_rates = []
     if not study.swept_studies:  # in a sweep they differ from value to value
         guaranteed_rates = [row for row in summary["theory"] if not math.isnan(row["step_limit"])]
@@ -105,11 +121,7 @@ def report_page(results: ReportData, captions: dict[str, Any], images: dict[str,
         definitions=definitions,
         is_stratonovich=study.sde.calculus == "stratonovich",
         study_size=wording.study_size_sentence(study),
-        section_titles=_section_titles(
-            summary,
-            has_leading_figures=bool(leading_figures),
-            has_other_figures=bool(other_figures),
-        ),
+        section_titles=titles,
         has_contents=len(figures) >= _MIN_FIGURES_FOR_CONTENTS,
         printed_means=wording.printed_means(summary),
         observable_formulas={name: formula.text for name, formula in study.observables.items()},
@@ -117,8 +129,9 @@ def report_page(results: ReportData, captions: dict[str, Any], images: dict[str,
         claims=list(wording.summarise_claims(summary, results.preferred_method)),
         assumption_rows=list(wording.assumption_rows(summary)),
         guaranteed_rates=guaranteed_rates,
-        leading_figures=leading_figures,
-        other_figures=other_figures,
+        all_figures=figures,
+        printed_orders=wording.printed_orders(summary),
+        final_means=list(wording.final_mean_sentences(summary)),
         printed_tables=list(_printed_tables(results)),
         max_rows=_MAX_ROWS,
         study_file=yaml.safe_dump(

@@ -12,6 +12,7 @@ _MAX_TABLE_BYTES = 150_000
 _PALETTE_COLOURS = 128
 # These are left out: they decay to the level of rounding error, which differs between processors.
 _TIME_SERIES_TABLES = ("contraction", "ks", "mixing", "second_moments", "strong_error")
+_TIMED_FIGURES = ("work-precision",)  # and these, as they differ from run to run
 
 
 def publish(folders: Sequence[Path], listing: Path) -> None:
@@ -27,7 +28,8 @@ def publish(folders: Sequence[Path], listing: Path) -> None:
             if table.stem not in _TIME_SERIES_TABLES and table.stat().st_size <= _MAX_TABLE_BYTES:
                 contents[f"{folder.name}/{table.name}"] = table.read_bytes()
         for figure in sorted(folder.glob("figures/*.png")):
-            contents[f"{folder.name}/{figure.name}"] = as_palette_png(figure)
+            if figure.stem not in _TIMED_FIGURES:
+                contents[f"{folder.name}/{figure.name}"] = as_palette_png(figure)
     earlier_names = listing.read_text().splitlines() if listing.exists() else []
     for name in set(earlier_names) - set(contents):
         (destination / name).unlink(missing_ok=True)

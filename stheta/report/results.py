@@ -9,6 +9,8 @@ from stheta.analyses.moments import STATIONARY
 from stheta.ensemble.grid import Place
 from stheta.study.settings import Study
 
+_MAX_METHODS_SHOWN = 12
+
 
 @dataclass(frozen=True)
 class ReportData:
@@ -37,6 +39,17 @@ class ReportData:
             place = self.study.cell_columns(cells[0])
             methods.append({name: place[name] for name in ("scheme", "theta") if name in place})
         return methods
+
+    @property
+    def methods_to_show(self) -> list[Place]:
+        """Return the methods for one figure, with only the middle theta if there are too many."""
+        methods = self.methods
+        if len(methods) > _MAX_METHODS_SHOWN:
+            thetas = self.study.grid["theta"]
+            methods = [
+                each for each in methods if each["theta"] in (None, thetas[len(thetas) // 2])
+            ]
+        return methods[:_MAX_METHODS_SHOWN]
 
     @property
     def preferred_method(self) -> Place:

@@ -7,6 +7,7 @@ for each claim and cell, and its `averages` are the reported stationary means.
 import math
 from collections import Counter
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any, NamedTuple
 
 from stheta import notation
@@ -22,6 +23,7 @@ class ClaimSummary(NamedTuple):
     name: str
     statement: str
     needs: str  # what a study must have for the claim to be tested
+    figure: str  # the name of the figure that shows the evidence
     counts: dict[str, int]  # how often each verdict occurs, the most urgent first
     examples: list[dict[str, Any]]  # one of the summary's `checks` for each verdict that occurs
 
@@ -56,6 +58,7 @@ def summarise_claims(
             name=claim["name"],
             statement=claim["statement"],
             needs=claim["needs"],
+            figure=claim.get("figure", ""),  # an earlier release may have written the summary
             counts=counts,
             examples=examples,
         )
@@ -150,12 +153,62 @@ def extrapolation_note(summary: dict[str, Any]) -> str:
     )
 
 
+class PrintedOrder(NamedTuple):
+    """This is one order of convergence as text."""
+
+    method: str  # the scheme, theta and any swept parameters
+    error: str  # "strong", or "weak" with the observable's name
+    slope: str  # "none" if too few errors are resolved
+    interval: str
+
+
+def printed_orders(summary: dict[str, Any]) -> list[PrintedOrder]:
+    """Return a study's orders as text. A summary from an earlier release has none."""
+    printed = []
+    for row in summary.get("orders", ()):
+        slope, interval = "none", ""
+        if row["slope"] is not None and math.isfinite(row["slope"]):  # JSON has null for NaN
+            slope, interval = f"{row['slope']:.2f}", f"{row['low']:.2f} to {row['high']:.2f}"
+        method = row_label({**row, "x0": None})
+        error = "strong" if row["kind"] == "strong" else f"weak in {row['name']}"
+        printed.append(PrintedOrder(method, error, slope, interval))
+    return printed
+
+
+def final_mean_sentences(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield a sentence on each observable's mean at the horizon of a finite-time study."""
+    for row in summary.get("final_means", ()):
+        numbers = [math.nan if row[key] is None else row[key] for key in ("value", "low", "high")]
+        mean = notation.format_interval(*numbers) if math.isfinite(numbers[0]) else "undefined"
+        sentence = (
+            f"{row['name']}: its mean at t = {row['time']:g} is {mean}, for {row_label(row)}."
+        )
+        if row["paths_failed"]:
+            sentence += (
+                f" It leaves out {notation.format_count(row['paths_failed'], 'failed path')}."
+            )
+        yield sentence
+
+
+def _order_sentences(summary: dict[str, Any]) -> Iterator[str]:
+    """Yield a sentence on each method's orders of convergence."""
+    for method, orders in groupby(printed_orders(summary), key=lambda order: order.method):
+        parts = []
+        for order in orders:
+            result = f"{order.slope} ({order.interval})" if order.interval else "not resolved"
+            parts.append(f"{order.error} {result}")
+        yield f"Orders for {method}: {'; '.join(parts)}."
+
+
 def summary_lines(summary: dict[str, Any]) -> Iterator[str]:
     """Yield a study's main results as plain lines: means, verdicts, notes, warnings and errors.
 
     An earlier release may have written the summary, which then has no notes and no errors.
     """
     yield from map(_mean_sentence, printed_means(summary))
+    if not summary.get("settings", {}).get("stationary", True):
+        yield from final_mean_sentences(summary)
+        yield from _order_sentences(summary)
     # Where the theory does not apply, a note says so once, in place of the counts of verdicts.
     if not (is_outside_theory(summary) and summary.get("notes")):
         checks = summary["checks"]

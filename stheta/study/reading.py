@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import yaml
@@ -15,15 +15,22 @@ from stheta.files import STUDIES, bundled_names, local_path
 from stheta.model import labels, values
 from stheta.model.formula import as_text
 from stheta.model.sde import SDE
-from stheta.notation import format_exact, round_to_15_digits
-from stheta.schemes.built_in import milstein
-from stheta.schemes.built_in import theta as theta_method
+from stheta.notation import format_exact
 from stheta.schemes.method import Scheme
 from stheta.schemes.reading import read_scheme
 from stheta.study.document import DECIMAL_COMMA_MESSAGE, Document
 from stheta.study.encoding import MAX_FILE_BYTES, decode
 from stheta.study.lists import MAX_VALUES, read_distinct, require_short_list
 from stheta.study.plain_data import as_plain_data
+from stheta.study.reference import read_reference
+from stheta.study.sections import (
+    MODEL_OPTIONAL,
+    MODEL_REQUIRED,
+    WORDS_FOR_OFF,
+    WORDS_FOR_ON,
+    missing_keys_error,
+    read_section,
+)
 from stheta.study.settings import Formula, Study
 from stheta.study.size import require_feasible_size
 from stheta.study.sweep import add_swept_values, read_sweep
@@ -39,31 +46,16 @@ _OPTIONAL_KEYS = (
     "reference",
     "observables",
     "law",
+    "stationary",
     "chunk",
     "figures",
 )
-_MODEL_REQUIRED = ("state", "drift", "diffusion")
-_MODEL_OPTIONAL = ("parameters", "calculus", "constants", "let", "edges", "domain")
-# Names that users are likely to try, with the key that each one means.
-_MISTAKEN_KEYS = {"t": "horizon", "dt": "h", "step": "h", "n": "paths", "noise": "diffusion"}
 # An error under one of these keys may be due to a single value of a swept parameter.
 _SWEEP_DEPENDENT_PLACES = (("model",), ("observables",))
-_WORDS_FOR_ON = ("yes", "on", "true")
-_WORDS_FOR_OFF = ("none", "no", "off", "false")
 
-_MIN_STEPS_FOR_REFERENCE = 3  # a study with fewer step sizes gets a reference only on request
-_REFERENCE_REFINEMENT = 16  # the default reference step is the smallest h over this
 _MAX_NAME_LENGTH = 100
 _DEFAULT_DENSITY_TIMES = 4
 _MAX_DENSITY_TIMES = 6
-
-
-class ReferenceSettings(NamedTuple):
-    """These settings define the fine-step ensembles that a study's cells are compared with."""
-
-    step: float | None  # None if the study has no reference
-    theta: float
-    scheme: Scheme
 
 
 def load_study(file_or_name: str | Path) -> Study:
@@ -107,50 +99,15 @@ def parse_study(content: bytes, name: str, origin: str) -> Study:
         raise InputError(f"{location}: {error}") from None
 
 
-def _missing_keys_error(keys: Sequence[str]) -> InputError:
-    """Return the error for required keys that a study lacks."""
-    pronoun = "it" if len(keys) == 1 else "them"
-    return InputError(
-        f"no value is given for {', '.join(keys)}, which the study needs. Add {pronoun}; "
-        "`stheta init` writes an example."
-    )
-
-
-def _read_section(
-    value: object, required: tuple[str, ...], optional: tuple[str, ...]
-) -> dict[str, Any]:
-    """Return one mapping of a study file under its keys' standard spellings, without nulls.
-
-    Raise an InputError if a key is unknown, or a required one is missing.
-    """
-    known = (*required, *optional)
-
-    def standard_key(key: str) -> str:
-        """Return a key's standard spelling, or raise an InputError with a hint if it is unknown."""
-        word = values.normalise_text(key).lower()
-        if _MISTAKEN_KEYS.get(word) in known:
-            raise InputError(
-                f"{short_repr(key)} is not a known key. Did you mean '{_MISTAKEN_KEYS[word]}'?"
-            )
-        if word not in known and word in (*_MODEL_REQUIRED, *_MODEL_OPTIONAL):
-            raise InputError(f"the key {short_repr(key)} belongs under 'model'. Indent it there.")
-        return values.read_choice("theta" if word == "θ" else key, known)
-
-    section = values.read_mapping(value, standard_key)
-    if missing := [key for key in required if section.get(key) is None]:
-        raise _missing_keys_error(missing)
-    return {key: item for key, item in section.items() if item is not None}
-
-
 def _read_study(document: Document, name: str) -> Study:
     """Return the validated study that a YAML document defines, with any parameter sweep.
 
     The settings are read in full for the first combination of swept values. For the others, only
     what depends on the equation is read again.
     """
-    keys = _read_section(document.parse(), _REQUIRED_KEYS, _OPTIONAL_KEYS)
+    keys = read_section(document.parse(), _REQUIRED_KEYS, _OPTIONAL_KEYS)
     with errors_at("model"):
-        model = _read_section(keys["model"], _MODEL_REQUIRED, _MODEL_OPTIONAL)
+        model = read_section(keys["model"], MODEL_REQUIRED, MODEL_OPTIONAL)
     with errors_at("sweep"):
         swept_models = read_sweep(keys.get("sweep"), model)
 
@@ -181,8 +138,8 @@ def _read_study(document: Document, name: str) -> Study:
 def _with_other_equation(first: Study, keys: dict[str, Any], sde: SDE) -> Study:
     """Return a sweep's first study with the SDE of other parameter values in place of its own.
 
-    `keys` are the study file's. The schemes and starts are validated again for this SDE, and the
-    observables are read again, since they may use the swept parameters.
+    `keys` are the study file's. The schemes, starts and reference are validated again for this SDE,
+    and the observables are read again, since they may use the swept parameters.
     """
     if (sde.state, sde.d) != (first.sde.state, first.sde.d):
         raise InputError(
@@ -194,6 +151,8 @@ def _with_other_equation(first: Study, keys: dict[str, Any], sde: SDE) -> Study:
         _read_schemes(keys.get("scheme", "theta"), sde)
     with errors_at("x0"):
         sde.domain.require_inside(np.array(first.grid["x0"]))
+    with errors_at("reference"):
+        read_reference(keys.get("reference"), sde, first.grid, first.horizon)
     with errors_at("observables"):
         observables = read_observables(keys.get("observables"), sde)
     return replace(first, sde=sde, observables=observables)
@@ -209,7 +168,7 @@ def _refuse_ambiguous_pairs(document: Document, sde: SDE) -> None:
         path = [str(key).lower() for key in place]
         is_domain = path[:2] == ["model", "domain"]
         is_in_equation = path[0] == "model" and path[1] != "parameters"
-        has_item_per_state = path[0] in ("x0", "scheme") or is_in_equation
+        has_item_per_state = path[0] in ("x0", "scheme", "reference") or is_in_equation
         if not (is_domain or (has_item_per_state and sde.n > 1)):
             raise InputError(DECIMAL_COMMA_MESSAGE, place)
 
@@ -237,13 +196,17 @@ def _read_settings(document: Document, name: str, keys: dict[str, Any], sde: SDE
     with errors_at(
         "reference" if "reference" in keys else "h"
     ):  # the default reference follows from h
-        reference = _read_reference(keys.get("reference"), steps, horizon, grid["scheme"])
+        reference = read_reference(keys.get("reference"), sde, grid, horizon)
     with errors_at("observables"):
         observables = read_observables(keys.get("observables"), sde)
     with errors_at("figures"):
         density_times, compare_at = _read_figure_times(keys.get("figures"), saved_times)
     with errors_at("law"):
-        law = values.read_choice(keys.get("law", "auto"), ("auto", *_WORDS_FOR_ON, *_WORDS_FOR_OFF))
+        law = values.read_choice(keys.get("law", "auto"), ("auto", *WORDS_FOR_ON, *WORDS_FOR_OFF))
+    with errors_at("stationary"):
+        stationary = values.read_choice(
+            keys.get("stationary", "true"), (*WORDS_FOR_ON, *WORDS_FOR_OFF)
+        )
     return Study(
         name=name,
         text=document.text,
@@ -260,7 +223,8 @@ def _read_settings(document: Document, name: str, keys: dict[str, Any], sde: SDE
         observables=observables,
         density_times=density_times,
         compare_at=compare_at,
-        computes_laws=law not in _WORDS_FOR_OFF,
+        computes_laws=law not in WORDS_FOR_OFF,
+        is_long_run=stationary in WORDS_FOR_ON,
     )
 
 
@@ -269,7 +233,7 @@ def _read_grid(keys: dict[str, Any], sde: SDE) -> dict[str, tuple[Any, ...]]:
     with errors_at("scheme"):
         schemes = _read_schemes(keys.get("scheme", "theta"), sde)
     if "theta" not in keys and any(scheme.has_theta for scheme in schemes):
-        raise _missing_keys_error(["theta"])
+        raise missing_keys_error(["theta"])
     with errors_at("theta"):
         thetas = sorted(read_distinct(keys.get("theta", 1), settings.read_theta))
     with errors_at("h"):
@@ -326,50 +290,6 @@ def _read_points(value: object, states: Sequence[str]) -> list[Point]:
     return read_distinct(value, read_point)
 
 
-def _read_reference(
-    value: Any, steps: list[float], horizon: float, study_schemes: tuple[Scheme, ...]
-) -> ReferenceSettings:
-    """Return the step size, theta and scheme of the fine-step reference, from its study key.
-
-    `steps` are the study's step sizes, in falling order. If the study has Milstein's scheme, that
-    is the default, since the theta method's own error would hide Milstein's higher strong order.
-    """
-    is_switched_off = isinstance(value, str) and value.lower() in _WORDS_FOR_OFF
-    if is_switched_off or (value is None and len(steps) < _MIN_STEPS_FOR_REFERENCE):
-        return ReferenceSettings(step=None, theta=1.0, scheme=theta_method.SCHEME)
-    if isinstance(value, str):
-        value = {"h": value}
-    keys = _read_section(value, required=(), optional=("h", "theta", "scheme"))
-
-    default_scheme = milstein.SCHEME if milstein.SCHEME in study_schemes else theta_method.SCHEME
-    allowed_schemes = {scheme.name: scheme for scheme in (default_scheme, theta_method.SCHEME)}
-    with errors_at("scheme"):
-        scheme_name = values.read_choice(keys.get("scheme", default_scheme.name), allowed_schemes)
-    with errors_at("theta"):
-        theta = settings.read_theta(keys.get("theta", 1))
-    with errors_at("h"):
-        step = settings.read_step(keys.get("h", steps[-1] / _REFERENCE_REFINEMENT))
-    if horizon / step > times.MAX_STEPS:
-        times.require_on_grid(horizon, [step])  # raises the error for too many steps on a path
-    _require_multiples_of_reference_step(steps, step)
-    return ReferenceSettings(step=step, theta=theta, scheme=allowed_schemes[scheme_name])
-
-
-def _require_multiples_of_reference_step(steps: list[float], reference_step: float) -> None:
-    """Raise an InputError, with values that fit, unless the reference step divides every h."""
-    for h in steps:
-        if not times.is_multiple(h, reference_step):
-            divisor = times.common_divisor(steps)
-            subdivisions = max(1, int(divisor / reference_step))
-            coarser = format_exact(round_to_15_digits(divisor / subdivisions))
-            finer = format_exact(round_to_15_digits(divisor / (subdivisions + 1)))
-            raise InputError(
-                f"h = {format_exact(h)} is not a whole multiple of the reference step "
-                f"{format_exact(reference_step)}, so the two cannot share a Brownian path. "
-                f"Set the reference's h to {coarser} or {finer}."
-            )
-
-
 def read_observables(value: object, sde: SDE) -> dict[str, Formula]:
     """Return the observables, given as formulas in the SDE's states by name, sorted by name."""
     given = values.read_mapping(value, _read_observable_name)
@@ -414,7 +334,7 @@ def _read_figure_times(
             )
         return nearest
 
-    keys = _read_section(value, required=(), optional=("times", "compare_at"))
+    keys = read_section(value, required=(), optional=("times", "compare_at"))
     positions = np.geomspace(1, len(saved_times) - 1, _DEFAULT_DENSITY_TIMES)
     default_times = [saved_times[index] for index in np.unique(positions.round().astype(int))]
     with errors_at("times"):

@@ -16,6 +16,7 @@ from stheta.model.sde import SDE
 from stheta.model.structure import inelastic_walls
 from stheta.schemes import consistency
 from stheta.schemes.built_in import theta
+from stheta.schemes.exact import is_exact
 from stheta.schemes.method import Scheme
 
 _MAX_STARTS_FOR_ALL_PAIRS = 5  # the number of pairs grows quadratically
@@ -49,7 +50,7 @@ class Study:
     chunk: int  # paths in one task and one stored file
     wasserstein_exponents: tuple[float, ...]  # the exponents p of the Wasserstein distances W_p
     reference_step: float | None  # None if the study has no reference
-    reference_theta: float
+    reference_theta: float | None  # None if the reference's scheme has none
     observables: dict[str, Formula]
     density_times: tuple[float, ...]  # at which the figures show the density
     compare_at: float  # the time at which the densities from different starts are compared
@@ -57,6 +58,7 @@ class Study:
         True  # whether invariant laws are computed without sampling, where possible
     )
     reference_scheme: Scheme = theta.SCHEME
+    is_long_run: bool = True  # false for a study of a finite time, with `stationary: false`
     swept_studies: tuple["Study", ...] = ()  # of a sweep: the study at each combination of values
     parameters: Parameters = ()  # of one study within a sweep: its values of the swept parameters
 
@@ -163,6 +165,12 @@ class Study:
         )
 
     @property
+    def reference_error_step(self) -> float:
+        """Return the step size that the reference's own error goes with: 0 if it is exact."""
+        assert self.reference_step is not None
+        return 0.0 if is_exact(self.reference_scheme) else self.reference_step
+
+    @property
     def references(self) -> list[Cell]:
         """Return the fine-step reference cells, one for each equation and start, if any are run."""
         if not self.reference_step:
@@ -221,7 +229,8 @@ class Study:
         reflecting boundary of a position whose velocity is not reversed there.
         """
         by_scheme = {}
-        for cell in self.cells:
+        simulated = [cell for cell in self.cells + self.references if not is_exact(cell.scheme)]
+        for cell in simulated:
             if diagnostic := consistency.inconsistency_diagnostic(cell):
                 by_scheme[cell.scheme] = diagnostic
         return [*by_scheme.values(), *inelastic_walls(self.sde, range(self.sde.n))]

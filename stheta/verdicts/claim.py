@@ -89,7 +89,8 @@ class Evidence:
         values = (fields[name] for name in self._coordinate_names)
         # pandas turns the None of a scheme that has no theta into NaN.
         coordinates = tuple(None if pd.isna(value) else value for value in values)
-        return self._cells_by_coordinates[coordinates]
+        is_reference = fields.get("role") == "reference"
+        return self._cells_by_coordinates[is_reference, coordinates]
 
     def _coordinates_of(self, cell: Cell) -> tuple:
         """Return the values that identify a cell in a table, such as (theta, h, x0)."""
@@ -102,9 +103,13 @@ class Evidence:
 
     @cached_property
     def _cells_by_coordinates(self) -> dict[tuple, Cell]:
-        """Return the study's cells and references, keyed by their coordinates in a table."""
-        cells = self.study.cells + self.study.references
-        return {self._coordinates_of(cell): cell for cell in cells}
+        """Return the study's cells and references, by which of the two and by coordinates."""
+        by_role = {False: self.study.cells, True: self.study.references}
+        return {
+            (is_reference, self._coordinates_of(cell)): cell
+            for is_reference, cells in by_role.items()
+            for cell in cells
+        }
 
     def grouped_rows(self, table_name: str, *columns: str) -> dict[tuple, list[TableRow]]:
         """Return a table's rows, grouped by the key (cell, *values in these columns).
@@ -191,6 +196,7 @@ class Claim(NamedTuple):
     why_untested: str  # completes "Not tested: ...", for a study that lacks the table
     table: str  # the name of the table that the test needs
     judge: Callable[[Evidence], Iterator[tuple[Place, Judgement]]]
+    figure: str  # the name of the figure that shows the evidence
     # This returns the tables to which it has added the theory's bounds, and runs before `judge`.
     with_bounds: Callable[[Evidence], Tables] = lambda evidence: {}
     rank: int = 100  # the report shows claims of lower rank first

@@ -75,6 +75,7 @@ CLAIM = Claim(
     why_untested="the test needs two starts",
     table="contraction",
     judge=judge,
+    figure="contraction",
     with_bounds=with_bounds,
     rank=40,
 )

@@ -34,8 +34,10 @@ def with_bounds(evidence: Evidence) -> Tables:
         mean_squares = evidence.guarantee.contraction_bounds(
             cell, times, fits[cell, p][0].start_gap
         )
-        bounds += [mean_square ** (p / 2) for mean_square in mean_squares]
-    rates = evidence.with_guaranteed_rates("mixing_rates", factor=lambda fit: fit.p / 2)
+        bounds += [mean_square ** (p / 2) if p <= 1 else math.nan for mean_square in mean_squares]
+    rates = evidence.with_guaranteed_rates(
+        "mixing_rates", factor=lambda fit: fit.p / 2 if fit.p <= 1 else math.nan
+    )
     return {
         "mixing": evidence.tables["mixing"].assign(bound=bounds),
         "mixing_rates": rates.drop(columns="start_gap"),
@@ -47,6 +49,8 @@ def judge(evidence: Evidence) -> Iterator[tuple[Place, Judgement]]:
     fits = evidence.grouped_rows("mixing_rates", "p")
     disagreement = _disagreement_between_starts(evidence)
     for (cell, p), rows in evidence.grouped_rows("mixing", "p").items():
+        if p > 1:  # the theory makes no claim there
+            continue
         [fit] = fits[cell, p]
         measured = describe_decay_rate("W_p to the stationary law", fit)
         judgement = evidence.obstacles([cell]).judgement(measured, needs_stationarity=True)
@@ -145,9 +149,10 @@ def _minimum_decay_rate(rows: list[TableRow]) -> float:
 CLAIM = Claim(
     name="mixing",
     statement="The law converges exponentially to one invariant law",
-    why_untested="the mixing analysis failed",
+    why_untested="the test needs the mixing analysis, and a p of at most 1",
     table="mixing",
     judge=judge,
+    figure="mixing",
     with_bounds=with_bounds,
     rank=30,
 )

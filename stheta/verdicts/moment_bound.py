@@ -64,6 +64,7 @@ CLAIM = Claim(
     why_untested="the moments analysis failed",
     table="second_moments",
     judge=judge,
+    figure="second-moment",
     with_bounds=with_bounds,
     rank=50,
 )

@@ -27,6 +27,8 @@ SlopeFits = dict[str, TableRow]  # the rows of the `rates` table that have a slo
 def judge(evidence: Evidence) -> Iterator[tuple[Place, Judgement]]:
     """Yield each scheme, theta, start and p, with the verdict on W_p's rate in h."""
     for (cell, p), rows in evidence.grouped_rows("rates", "p").items():
+        if p > 1:  # the theory makes no claim there
+            continue
         fits = _usable_slope_fits(evidence, cell, rows)
         measured = _describe_slopes(fits)
         main_fits = [fit for estimator, fit in fits.items() if estimator != "dual"]
@@ -168,8 +170,9 @@ def _judge_slopes(fits: SlopeFits, p: float, measured: str) -> Judgement:
 CLAIM = Claim(
     name="rate",
     statement="The invariant law converges at least like h^(p/2)",
-    why_untested="the test needs three step sizes and a reference",
+    why_untested="the test needs three step sizes, a reference and a p of at most 1",
     table="rates",
     judge=judge,
+    figure="rate",
     rank=20,
 )

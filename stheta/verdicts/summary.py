@@ -20,7 +20,7 @@ from stheta.schemes.built_in import theta
 from stheta.sources import find_declared, versions
 from stheta.study.settings import Study
 from stheta.theory.bounds import Guarantee
-from stheta.verdicts import advice, comparison, headline, run_diagnostics
+from stheta.verdicts import advice, comparison, convergence, headline, run_diagnostics
 from stheta.verdicts.claim import Claim, Evidence, Tables
 from stheta.verdicts.findings import read_diagnostics
 from stheta.version import VERSION
@@ -38,6 +38,8 @@ def judge_study(
     passed to `on_error`, and the other claims are still judged.
     """
     claims = sorted(find_declared("stheta.verdicts", "CLAIM"), key=lambda claim: claim.rank)
+    if not study.is_long_run:  # every claim is about the long run
+        claims = []
     verdicts, tables = _judge_claims(study, claims, Guarantee.from_check(check), tables, on_error)
     tables = {**comparison.scheme_comparison(study, tables), **tables}
 
@@ -58,11 +60,18 @@ def judge_study(
         "stheta": VERSION,
         "checks": verdicts,
         "averages": best_means,
+        "orders": convergence.headline_orders(study, tables),
+        "final_means": convergence.final_means(study, tables),
         **theory,
         "to_report": to_report,
         "diagnostics": [*theory["diagnostics"], *failed_paths, *of_cells_and_means],
         "claims": [
-            {"name": claim.name, "statement": claim.statement, "needs": claim.why_untested}
+            {
+                "name": claim.name,
+                "statement": claim.statement,
+                "needs": claim.why_untested,
+                "figure": claim.figure,
+            }
             for claim in claims
         ],
         "versions": versions(),
@@ -102,7 +111,7 @@ def theory_summary(
 
     `theory` has the guaranteed rates for each theta. `diagnostics` has the warnings on the model,
     its methods and the check, and `to_report` adds a note if the theory does not apply. `tables` is
-    None before the study has run.
+    None before the study has run. A study of a finite time gets only the warnings on its methods.
     """
     guarantee = Guarantee.from_check(check)
     warnings = list(study.setup_diagnostics())
@@ -110,6 +119,8 @@ def theory_summary(
         warnings += _several_roots_near_starts(study)
     else:
         warnings += _several_roots_in_run(tables)
+    if not study.is_long_run:
+        return {**check, "theory": [], "to_report": warnings, "diagnostics": warnings}
     if check["out_of_time"]:
         warnings.append(Diagnostic(Code.CHECK_OUT_OF_TIME))
     rates = []

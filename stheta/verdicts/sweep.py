@@ -24,7 +24,7 @@ def merge_summaries(study: Study, summaries: Sequence[dict[str, Any]]) -> dict[s
     parts = list(zip(study.single_equation_studies(), summaries, strict=True))
     merged = dict(next(summary for part, summary in parts if part is study.middle_of_sweep))
     del merged["to_report"]
-    for key in ("checks", "averages"):
+    for key in ("checks", "averages", "orders", "final_means"):
         if key in merged:
             merged[key] = [row for summary in summaries for row in summary[key]]
 

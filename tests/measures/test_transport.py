@@ -59,13 +59,13 @@ BAD_INPUTS = [  # the samples, other arguments, the error's place, and a key wor
     ([0, np.nan], [0, 1], {}, ("a",), "NaN"),
     ([], [0], {}, ("a",), "(0,)"),
     ([[0, 1]], [0], {}, (), "coordinate"),
-    ([0], [1], {"p": 2}, ("p",), "2"),
+    ([0], [1], {"p": 11}, ("p",), "11"),
     ([0], ["one"], {}, ("b",), "number"),
     ([0, 1], [1], {"a_weights": [1, -1]}, ("a_weights",), "-1"),
     ([0, 1], [1], {"a_weights": [0, 0]}, ("a_weights",), "zero"),
     ([0, 1], [1], {"b_weights": [1, 1, 1]}, ("b_weights",), "(3,)"),
     (np.zeros((5001, 2)), np.zeros((5000, 2)), {}, (), "5,001"),
-    ([0, 1, 1e16], [2, 1e16], {"p": 1, **INEXACT_WEIGHTS}, (), "1e+16"),
+    ([0, 1, 1e16], [2, 1e16], {"p": 1, **INEXACT_WEIGHTS}, (), "rounding"),
 ]
 
 

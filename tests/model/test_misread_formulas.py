@@ -195,7 +195,7 @@ def test_an_unstable_method_is_not_called_a_collapse(tmp_path):
     out = run_stages(tmp_path, theta=[0, 1], **keys)
     assert list(table(out, "stationarity").finding) == ["unstable", "collapsing"]
     [record] = [each for each in summary(out)["diagnostics"] if each["code"] == "unstable-method"]
-    assert record["statistic"] == pytest.approx(7, abs=4 * np.sqrt(66 / 2**16))
+    assert record["statistic"] == pytest.approx(7)
 
 
 def test_the_message_gives_the_size_limit_of_high_derivatives():

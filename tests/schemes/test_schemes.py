@@ -299,7 +299,10 @@ def test_the_message_on_an_inconsistent_scheme_comes_before_any_work(tmp_path):
 
 @pytest.mark.slow
 def test_the_gallery_comparison_of_schemes_has_its_orders_and_failures(tmp_path):
-    rows = table(run_stages(tmp_path, load_study("example-1-schemes")), "schemes")
+    out = run_stages(tmp_path, load_study("example-1-schemes"))
+    weak = table(out, "orders").query("x0 == 0.5 and estimator == 'law'").set_index("scheme").slope
+    np.testing.assert_allclose(weak[["theta", "split-step", "tamed", "projected"]], 1, atol=0.15)
+    rows = table(out, "schemes")
     near = rows.query("x0 == 0.5 and h == 0.01").set_index("scheme")
     assert near.coupling_order["milstein"] == pytest.approx(0.5, abs=0.05)  # p, where theta has p/2
     assert near.coupling_order["theta"] == pytest.approx(0.25, abs=0.05)

@@ -134,7 +134,7 @@ BAD_EDITS = [
     ("horizon: 6", "horizon: 6.01", ("horizon",), r"6\.125"),
     ("horizon: 6", "horizon: 6\nreference: {h: 0.03}", ("reference",), r"line 11: .*0\.03125"),
     ("horizon: 6", "horizon: 6\nsave_at: {every: 0.1}", ("save_at", "every"), r"0\.1\b"),
-    ("horizon: 6", "horizon: 6\np: 2", ("p",), r"\(0, 1\]"),
+    ("horizon: 6", "horizon: 6\np: 11", ("p",), r"\(0, 10\]"),
     ("horizon: 6", "horizon: 6\nobservables: {a: z}", ("observables", "a"), r"\bz\b"),
     ("horizon: 6", "horizon: 6\nfigures: {times: 0.3}", ("figures", "times"), "0.3 .*not saved"),
     ("  drift", "drift", (), "line 6 .*YAML"),

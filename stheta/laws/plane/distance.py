@@ -1,8 +1,8 @@
-"""This module computes the Wasserstein distance W_p between two laws of two states, for p ≤ 1.
+"""This module computes the Wasserstein distance W_p between two laws of two states.
 
-The cost |x - y|^p is then a metric, so the mass that the laws share stays put. The rest is moved
-optimally between the nodes of a grid, by the network simplex method. The cost has an error like
-1 / nodes, which Richardson extrapolation from two grids removes.
+For p ≤ 1 the cost |x - y|^p is a metric, so the mass that the laws share stays put. The rest is
+moved optimally between the nodes of a grid, by the network simplex method. The cost has an error
+like 1 / nodes, which Richardson extrapolation from two grids removes. For p > 1, see `flow`.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from stheta.errors import LawError
 from stheta.laws.plane.axis import GridAxis, grid_points, without_tails
+from stheta.laws.plane.flow import flow_distance
 from stheta.laws.plane.law import PlaneLaw
 from stheta.measures.network_simplex import solve_transport
 from stheta.model.domain import Domain
@@ -26,6 +27,19 @@ _TRIAL_COUNT = 100  # nodes on each axis of the grid that measures the share of 
 
 
 def wasserstein_distances(
+    law: PlaneLaw, exact: PlaneLaw, domain: Domain, powers: Sequence[float]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return W_p between two laws of two states for each power p, and the estimated errors."""
+    concave = [p for p in powers if p <= 1]
+    results = {p: flow_distance(law, exact, p) for p in powers if p > 1}
+    if concave:
+        pairs = zip(*_concave_distances(law, exact, domain, concave), strict=True)
+        results |= dict(zip(concave, pairs, strict=True))
+    value, error = np.transpose([results[p] for p in powers])
+    return value, error
+
+
+def _concave_distances(
     law: PlaneLaw, exact: PlaneLaw, domain: Domain, powers: Sequence[float]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return W_p between two laws of two states for each power p ≤ 1, and the estimated errors.

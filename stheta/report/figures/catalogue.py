@@ -23,8 +23,8 @@ def draw_all(
     """Draw every figure that applies to a study, and return the image files and the captions.
 
     The files are keyed by their path in the results folder. The captions are keyed by the figure's
-    name, and each is a dict of the `caption`, the width in `inches`, and whether the figure `leads`
-    the report. If a figure raises an exception, `on_error` is told and the others are still drawn.
+    name, and each is a dict of the `caption`, the width in `inches`, and its `section` of the
+    report. If a figure raises an exception, `on_error` is told and the others are still drawn.
     """
     files: dict[str, bytes] = {}
     captions = {}
@@ -49,7 +49,7 @@ def draw_all(
                 captions[entry.name] = {
                     "caption": caption,
                     "inches": drawing.figure.get_figwidth(),
-                    "leads": entry.rank < style.LEADING_RANK_LIMIT,
+                    "section": entry.section,
                 }
             except Exception as error:
                 on_error(f"figure {entry.name}", error)

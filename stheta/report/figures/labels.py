@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from stheta import notation
+from stheta.study.settings import Study
 
 
 def method_label(row: Mapping[str, Any]) -> str:
@@ -17,6 +18,13 @@ def method_label(row: Mapping[str, Any]) -> str:
     if not pd.isna(row["theta"]):
         parts.append(rf"$\theta={row['theta']:g}$")
     return ", ".join(parts)
+
+
+def reference_phrase(study: Study) -> str:
+    """Return words for a study's reference in a caption, such as "the exact solution"."""
+    if not study.reference_error_step:
+        return "the exact solution"
+    return f"the reference with h = {notation.format_step_size(study.reference_error_step)}"
 
 
 def step_size_math(h: float) -> str:

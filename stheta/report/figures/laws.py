@@ -169,7 +169,7 @@ def _shade_exact_density(axes: Any, x: np.ndarray, density: np.ndarray) -> None:
         axes.set(xlim=(left, right), ylim=(0, min(axes.get_ylim()[1], max_height)))
 
 
-@style.figure("stationary-density", table="stationary_densities", rank=5)
+@style.figure("stationary-density", table="stationary_densities", rank=5, section="law")
 def draw_stationary_density(results: ReportData) -> Drawing | None:
     """Draw the marginal densities after burn-in, or return None if they are not stationary."""
     row = _stationary_row(results)

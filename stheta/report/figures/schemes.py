@@ -12,7 +12,6 @@ from stheta.report.figures.labels import method_label, step_size_math
 from stheta.report.figures.style import Drawing
 from stheta.report.results import ReportData, select_rows
 
-_MAX_METHODS = 12
 _MAX_TABULATED_STEPS = 8
 # The measures of error, by their column in the table `schemes`.
 _AXIS_LABELS = {"law": "true $W_p$", "coupling": "coupling distance"}
@@ -29,13 +28,13 @@ _COLUMN_HEADING_Y = -1
 _CENTRED: dict[str, Any] = {"ha": "center", "va": "center"}
 
 
-@style.figure("schemes", table="schemes", rank=15)
+@style.figure("schemes", table="schemes", rank=15, section="law")
 def draw_scheme_comparison(results: ReportData) -> Drawing | None:
     """Draw each scheme's errors against the step size, over a table of its orders and failures."""
     study = results.study
     x0 = results.starts[0]
     p = style.middle_item(study.wasserstein_exponents)
-    methods = _methods_to_show(results)
+    methods = results.methods_to_show
     rows_by_method = [results.rows("schemes", p=p, **method) for method in methods]
     curves = [select_rows(rows, x0=x0) for rows in rows_by_method]
     error_columns = [
@@ -74,32 +73,10 @@ def draw_scheme_comparison(results: ReportData) -> Drawing | None:
     return Drawing(figure, caption)
 
 
-def _methods_to_show(results: ReportData) -> list[Place]:
-    """Return the study's schemes and thetas, with only the middle theta if there are too many."""
-    methods = results.methods
-    if len(methods) > _MAX_METHODS:
-        middle_theta = style.middle_item(results.study.grid["theta"])
-        methods = [method for method in methods if method["theta"] in (None, middle_theta)]
-    return methods[:_MAX_METHODS]
-
-
-def _curve_style(index: int) -> dict[str, Any]:
-    """Return the `plot` keywords for the scheme with this index.
-
-    The markers are open and differ in size, so that schemes which agree do not hide each other.
-    """
-    return {
-        **style.marker_style(index),
-        "mfc": "none",
-        "markersize": 6.5 - 0.9 * (index % 4),
-        "lw": 0.8,
-    }
-
-
 def _draw_errors(axes: Any, curves: list[pd.DataFrame], column: str) -> None:
     """Plot each scheme's error `column` against the step size h, on a logarithmic y axis."""
     for index, curve in enumerate(curves):
-        axes.plot(curve.h, curve[column], **_curve_style(index))
+        axes.plot(curve.h, curve[column], **style.method_style(index))
     errors = [error for curve in curves for error in curve[column].dropna()]
     # The two extra values make the range wide enough for the axis to stay logarithmic.
     geometric_middle = (min(errors) * max(errors)) ** 0.5
@@ -122,7 +99,7 @@ def _draw_legend_table(
     steps = style.evenly_spaced(results.study.steps[::-1], at_most=_MAX_TABULATED_STEPS)
     first_step_x = len(error_columns) + 0.5
     for y, (method, rows) in enumerate(zip(methods, rows_by_method, strict=True)):
-        sample_style = _curve_style(y) | {"markevery": [1]}  # one marker, in the middle
+        sample_style = style.method_style(y) | {"markevery": [1]}  # one marker, in the middle
         axes.plot(_LINE_SAMPLE_X, [y, y, y], **sample_style)
         axes.text(_METHOD_LABEL_X, y, method_label(method), ha="right", va="center")
         first_start_rows = select_rows(rows, x0=results.starts[0])

@@ -52,7 +52,9 @@ def draw_convergence_rate(results: ReportData) -> Drawing | None:
     for panels, p in zip(grid, powers, strict=True):
         values_to_span = []
         for panel, method in zip(panels, methods, strict=True):
-            values_to_span += _draw_distances(panel, select_rows(rows, p=p, **method), p)
+            values_to_span += _draw_distances(
+                panel, select_rows(rows, p=p, **method), p, powers[-1]
+            )
             style.set_step_size_axis(panel, study.steps)
         # A span of at least a decade keeps the axis logarithmic, so that slopes can be read.
         largest = max(values_to_span, default=1)
@@ -80,7 +82,7 @@ def _convergence_rate_caption(
     noise_floor = rows[rows.estimator == "floor"]
     if not noise_floor.empty:
         caption += (
-            " The distance to the fine-step reference lies in the shaded band, between the upper "
+            " The distance to the reference lies in the shaded band, between the upper "
             "bound from the coupling and the lower confidence limit of the Kantorovich dual bound. "
             "The dual bound is drawn only where it is clear of its noise; elsewhere the band "
             "extends to 0. The empirical distance, by exact optimal transport between samples of "
@@ -99,7 +101,7 @@ def _convergence_rate_caption(
     )
 
 
-def _draw_distances(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
+def _draw_distances(axes: Any, rows: pd.DataFrame, p: float, largest_p: float) -> list[float]:
     """Plot each estimator of W_p against h, and return the values that the y axis must span.
 
     `rows` are those of the table `distances` for one scheme, theta and p, from the largest step
@@ -149,6 +151,7 @@ def _draw_distances(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
     guide_heights = _draw_slope_guides(
         axes,
         p,
+        largest_p,
         h_range=np.array([rows.h.min(), rows.h.max()]),
         upper_anchor=highest_curve.iloc[-1],
         lower_anchor=lowest_curve.iloc[0],
@@ -157,16 +160,23 @@ def _draw_distances(axes: Any, rows: pd.DataFrame, p: float) -> list[float]:
 
 
 def _draw_slope_guides(
-    axes: Any, p: float, h_range: np.ndarray, upper_anchor: pd.Series, lower_anchor: pd.Series
+    axes: Any,
+    p: float,
+    largest_p: float,
+    h_range: np.ndarray,
+    upper_anchor: pd.Series,
+    lower_anchor: pd.Series,
 ) -> list[float]:
     """Draw guide lines of slopes p/2 and 1 on log-log axes, and return the heights of their ends.
 
     Each anchor is a data point with an `h` and a `value`. The line of slope p/2 passes a little
-    above the upper anchor, and the line of slope 1 a little below the lower one.
+    above the upper anchor, and the line of slope 1 a little below the lower one. Since W_p
+    has a root for p > 1, the first slope is then 1/2, and the figure's `largest_p` sets its label.
     """
-    upper_heights = 1.5 * upper_anchor.value * (h_range / upper_anchor.h) ** (p / 2)
+    upper_heights = 1.5 * upper_anchor.value * (h_range / upper_anchor.h) ** (min(p, 1) / 2)
     lower_heights = 0.4 * lower_anchor.value * h_range / lower_anchor.h
-    axes.plot(h_range, upper_heights, color=style.GREY, lw=0.9, linestyle="--", label="slope $p/2$")
+    label = "slope $p/2$" if largest_p <= 1 else r"slope $\min(p,1)/2$"
+    axes.plot(h_range, upper_heights, color=style.GREY, lw=0.9, linestyle="--", label=label)
     axes.plot(h_range, lower_heights, color=style.GREY, lw=0.9, linestyle=":", label="slope 1")
     return [*upper_heights, *lower_heights]
 

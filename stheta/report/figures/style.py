@@ -74,28 +74,26 @@ class RegisteredFigure(NamedTuple):
     name: str  # of the image files
     table: str  # the table that the results must have
     shows_sweep: bool  # whether it is given a whole parameter sweep, or only the middle value
+    section: str  # of the report, unless the figure goes beside a verdict
     draw: Callable[..., Drawing | None]
 
 
-LEADING_RANK_LIMIT = 16  # figures of lower rank show the main result, and go beside the means
 REGISTERED_FIGURES: list[RegisteredFigure] = []
 
 
 def figure(
-    name: str, table: str, rank: int = 100, shows_sweep: bool = False
+    name: str, table: str, rank: int = 100, shows_sweep: bool = False, section: str = "figures"
 ) -> Callable[[Any], Any]:
     """Return a decorator that registers a function as drawing the report's figure `name`.
 
     The function is called with the results of each study that has the named `table`, and returns
-    a `Drawing` or None. Lower ranks come first in the report. In a parameter sweep it gets only
-    the results at the middle value, unless `shows_sweep` is true.
+    a `Drawing` or None. Lower ranks come first in its `section` of the report. In a parameter
+    sweep it gets only the results at the middle value, unless `shows_sweep` is true.
     """
 
     def register(draw: Any) -> Any:
         """Add a drawing function to the report's figures, and return it unchanged."""
-        REGISTERED_FIGURES.append(
-            RegisteredFigure(rank=rank, name=name, table=table, shows_sweep=shows_sweep, draw=draw)
-        )
+        REGISTERED_FIGURES.append(RegisteredFigure(rank, name, table, shows_sweep, section, draw))
         return draw
 
     return register
@@ -119,6 +117,14 @@ def marker_style(index: int, point_count: int = 0) -> dict[str, Any]:
     }
 
 
+def method_style(index: int) -> dict[str, Any]:
+    """Return the `plot` keywords for the method with this index.
+
+    The markers are open and differ in size, so that methods which agree do not hide each other.
+    """
+    return {**marker_style(index), "mfc": "none", "markersize": 6.5 - 0.9 * (index % 4), "lw": 0.8}
+
+
 def panel_grid(
     rows: int, columns: int, height: float = 2.1, **sharing: Any
 ) -> tuple[Figure, np.ndarray]:
@@ -132,10 +138,12 @@ def panel_grid(
     return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
-def wrapped_panels(count: int, height: float = 2.0) -> tuple[Figure, list[Any]]:
+def wrapped_panels(count: int, height: float = 2.0, **sharing: Any) -> tuple[Figure, list[Any]]:
     """Return a new figure and a list of `count` axes, in rows of up to three, or two by two."""
     columns = 2 if count == 4 else min(count, 3)
-    figure, grid = panel_grid(rows=math.ceil(count / columns), columns=columns, height=height)
+    figure, grid = panel_grid(
+        rows=math.ceil(count / columns), columns=columns, height=height, **sharing
+    )
     panels = list(grid.ravel())
     for unused in panels[count:]:
         unused.remove()

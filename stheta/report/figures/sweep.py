@@ -55,7 +55,7 @@ def _bin_edges(centres: np.ndarray) -> np.ndarray:
     return np.exp(edges) if is_logarithmic else edges
 
 
-@style.figure("sweep", table="observables", rank=1, shows_sweep=True)
+@style.figure("sweep", table="observables", rank=1, shows_sweep=True, section="law")
 def draw_swept_means(results: ReportData) -> Drawing | None:
     """Draw each observable's stationary mean against one swept parameter, or as a map over two."""
     plotted, fixed = _split_parameters(results, max_axes=2)
@@ -147,7 +147,9 @@ def _draw_mean_map(
             axis.set_ticks(values, [f"{value:.3g}".replace("-", "−") for value in values])
 
 
-@style.figure("sweep-densities", table="stationary_densities", rank=2, shows_sweep=True)
+@style.figure(
+    "sweep-densities", table="stationary_densities", rank=2, shows_sweep=True, section="law"
+)
 def draw_swept_densities(results: ReportData) -> Drawing | None:
     """Draw each state's stationary density at every value of the first swept parameter.
 

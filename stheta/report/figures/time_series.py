@@ -10,7 +10,7 @@ from stheta import notation
 from stheta.ensemble.grid import Place
 from stheta.measures.fits import first_true_run
 from stheta.report.figures import style
-from stheta.report.figures.labels import method_label, start_label, step_size_math
+from stheta.report.figures.labels import method_label, reference_phrase, start_label, step_size_math
 from stheta.report.figures.style import LOG_AXIS_MAX, LOG_AXIS_MIN, Drawing
 from stheta.report.results import ReportData, select_rows
 
@@ -23,21 +23,29 @@ _MIN_TIMES_SHOWN = 6
 
 
 def _draw_time_series(
-    results: ReportData, curves_of_method: CurvesOfMethod, column: str, ylabel: str, caption: str
+    results: ReportData,
+    curves_of_method: CurvesOfMethod,
+    column: str,
+    ylabel: str,
+    caption: str,
+    methods: list[Place] | None = None,
 ) -> Drawing | None:
     """Return a figure of a table's `column` against time on a log scale, or None if it is empty.
 
-    Each of up to three combinations of scheme and theta gets a panel, for which `curves_of_method`
-    gives the label and the rows of each curve. Sentences on what is drawn are added to `caption`.
+    Each of the `methods`, by default up to three combinations of scheme and theta, gets a panel,
+    for which `curves_of_method` gives the label and the rows of each curve. Sentences on what is
+    drawn are added to `caption`.
     """
-    methods = style.evenly_spaced(results.methods, at_most=3)
+    methods = methods or style.evenly_spaced(results.methods, at_most=3)
     has_failed_paths = (
         "failures" in results.tables and results.rows("failures").ok.min() < results.study.paths
     )
     # Where paths blow up, the panels share no y axis, so that one does not flatten the others.
-    figure, [panels] = style.panel_grid(
-        rows=1, columns=len(methods), height=2.2, sharex=True, sharey=not has_failed_paths
+    figure, panels = style.wrapped_panels(
+        len(methods), height=2.2 if len(methods) <= 3 else 1.7, sharey=not has_failed_paths
     )
+    for panel in panels[1:]:
+        panel.sharex(panels[0])
     values_by_panel = [
         _draw_panel(panel, curves_of_method(method), column)
         for panel, method in zip(panels, methods, strict=True)
@@ -51,7 +59,8 @@ def _draw_time_series(
             style.set_log_y_axis(panel, values if has_failed_paths else all_values)
         else:
             style.label_empty_panel(panel, "nothing to measure")
-    panels[0].set_ylabel(ylabel)
+        if panel.get_subplotspec().is_first_col():
+            panel.set_ylabel(ylabel)
 
     lines = [line for panel in panels for line in panel.lines]
     if any(line.get_linestyle() == _BOUND_STYLE["linestyle"] for line in lines):
@@ -228,7 +237,6 @@ def draw_strong_error(results: ReportData) -> Drawing | None:
     """Draw the root-mean-square error against time, relative to a fine step on the same noise."""
     study = results.study
     x0 = results.starts[0]
-    assert study.reference_step is not None
 
     def curves_of_method(method: Place) -> Curves:
         """Yield the label and the strong errors of up to six step sizes, for a scheme and theta."""
@@ -236,20 +244,22 @@ def draw_strong_error(results: ReportData) -> Drawing | None:
             yield f"$h={step_size_math(h)}$", results.rows("strong_error", h=h, x0=x0, **method)
 
     caption = (
-        f"The strong (root-mean-square) error from x0 = {notation.shorten_point(x0)}, against the "
-        f"reference with h = {notation.format_step_size(study.reference_step)} on the same noise. "
-        "The proof of the convergence rate needs this error to stay bounded in time."
+        f"The strong (root-mean-square) error from x0 = {notation.shorten_point(x0)}, against "
+        f"{reference_phrase(study)} on the same noise."
     )
+    if study.is_long_run:
+        caption += " The proof of the convergence rate needs this error to stay bounded in time."
     return _draw_time_series(
         results,
         curves_of_method,
         column="rms",
         ylabel=r"$(\mathbb{E}\,|X^h_t-X^{\mathrm{ref}}_t|^2)^{1/2}$",
         caption=caption,
+        methods=results.methods_to_show,
     )
 
 
-@style.figure("failures", table="moments", rank=0)
+@style.figure("failures", table="moments", rank=0, section="law")
 def draw_failures(results: ReportData) -> Drawing | None:
     """Draw the percentage of failed paths against time, or return None if no path failed.
 
