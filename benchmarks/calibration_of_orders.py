@@ -18,15 +18,21 @@ from benchmarks.common import print_table, use_cores
 from stheta.analyses import orders
 
 SEEDS, LEAST_COVERAGE = 200, 0.92
-GEOMETRIC = """
-model: {state: x, drift: 2x, diffusion: x}
+
+
+def geometric(drift: str, diffusion: str, coarsest: int = 3) -> str:
+    return f"""
+model: {{state: x, drift: {drift}, diffusion: {diffusion}}}
 stationary: false
-h: [2^-3, 2^-4, 2^-5, 2^-6]
+h: {[2.0 ** -(coarsest + k) for k in range(4)]}
 x0: 1
 horizon: 1
 paths: 4000
-observables: {f: x}
+observables: {{f: x}}
 """
+
+
+GEOMETRIC = geometric("2x", "x")
 EXACT = "reference: {exact: {x: exp(1.5t + W)}}\n"
 GAUSSIAN = """
 model: {state: x, drift: -x, diffusion: sqrt(2)}
@@ -65,6 +71,18 @@ CASES = {
     ),
     "geometric, Milstein, Euler as reference": Case(
         GEOMETRIC + "scheme: milstein\ntheta: 0\nreference: {scheme: euler}", geometric_error, 1, 1
+    ),
+    "decaying geometric, backward Euler": Case(
+        geometric("-x", "0.7x") + "theta: 1",
+        lambda h: (1 + h) ** (-1 / h) - 1 / math.e,
+        0.5,
+        1,
+    ),
+    "geometric, σ = 1/2, trapezoidal rule": Case(
+        geometric("2x", "x/2", coarsest=1) + "theta: 0.5\nreference: {theta: 0.5}",
+        lambda h: ((1 + h) / (1 - h)) ** (1 / h) - math.e**2,
+        0.5,
+        2,
     ),
     "OU, backward Euler, P(x > 1)": Case(
         GAUSSIAN + "theta: 1\nobservables: {f: x > 1}",

@@ -145,4 +145,6 @@ def _weak_error_rows(
         )
         if len(study.steps) >= fits.MIN_POINTS:
             order = exact_order(steps, value, error, is_resolved)
-            yield orders.ORDERS.rows(place, *order, kind="weak", name=name, estimator="law")
+            yield orders.order_rows(
+                study.sde, place, order, kind="weak", name=name, estimator="law"
+            )

@@ -20,7 +20,7 @@ from stheta.analyses.analysis import (
     cells_and_references,
 )
 from stheta.analyses.paired_errors import Comparisons, compare_with_reference
-from stheta.ensemble.grid import Cell
+from stheta.ensemble.grid import Cell, Place
 from stheta.means.estimator import transient_of_series
 from stheta.means.observable import Observable
 from stheta.measures import extrapolation, tails
@@ -28,6 +28,8 @@ from stheta.measures.estimate import Estimate
 from stheta.measures.extrapolation import Extrapolated
 from stheta.measures.fits import MIN_POINTS
 from stheta.measures.orders import Order, sampled_order
+from stheta.model.sde import SDE
+from stheta.model.smoothness import has_smooth_coefficients
 from stheta.solver.constants import COUPLED_PATH_TOLERANCE
 from stheta.study.settings import Study
 
@@ -78,6 +80,13 @@ def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
                 yield from _weak_rows(study, cells_by_step, comparisons, k, observable.name)
 
 
+def order_rows(sde: SDE, place: Place, order: Order, **columns: str | None) -> Rows:
+    """Return an order's row, with what the equation's smoothness says of its interval."""
+    if has_smooth_coefficients(sde):
+        order = order.widened_to_half_integers()
+    return ORDERS.rows(place, *order, **columns)
+
+
 def _strong_rows(study: Study, cells: list[Cell], comparisons: Comparisons) -> Iterator[Rows]:
     """Yield the root-mean-square errors at the horizon, for several h, and their order."""
     errors = [comparisons.errors[cell] for cell in cells]
@@ -99,7 +108,7 @@ def _strong_rows(study: Study, cells: list[Cell], comparisons: Comparisons) -> I
     )
     if len(cells) >= MIN_POINTS:
         order = sampled_order(steps, rms, allowances, is_resolved)
-        yield ORDERS.rows(place, *order, kind="strong", name=None, estimator="coupled")
+        yield order_rows(cells[0].sde, place, order, kind="strong", name=None, estimator="coupled")
 
 
 def _strong_allowances(study: Study, comparisons: Comparisons, rms: np.ndarray) -> np.ndarray:
@@ -159,7 +168,7 @@ def _weak_rows(
         )
     if len(cells) >= MIN_POINTS:
         place = study.cell_columns(cells[0], without="h")
-        yield ORDERS.rows(place, *order, kind="weak", name=name, estimator="coupled")
+        yield order_rows(cells[0].sde, place, order, kind="weak", name=name, estimator="coupled")
 
 
 def _time_average(comparisons: Comparisons, cell: Cell, k: int, first: int) -> Estimate:

@@ -4,6 +4,7 @@ A slope over finite steps is not yet the order, since an error C h^p (1 + D h + 
 logarithmic axes. So a second fit allows for the term D h, and the interval covers both fits.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,6 +28,18 @@ class Order(NamedTuple):
     high: float = np.nan
     h_min: float = np.nan  # the range of the fitted steps
     h_max: float = np.nan
+
+    def widened_to_half_integers(self) -> "Order":
+        """Return the order, with what follows for its interval if the coefficients are smooth.
+
+        The error then has an expansion in powers of h^(1/2) (Kloeden and Platen, 1992, chapter 5).
+        If the interval excludes the power nearest to the slope, two terms matter at these steps,
+        and it is widened to both.
+        """
+        if np.isnan(self.slope) or self.low <= round(2 * self.slope) / 2 <= self.high:
+            return self
+        below = math.floor(2 * self.slope) / 2
+        return self._replace(low=min(self.low, below), high=max(self.high, below + 1 / 2))
 
 
 def sampled_order(

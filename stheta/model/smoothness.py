@@ -21,17 +21,23 @@ def has_kink_or_boundary(sde: SDE) -> bool:
     return sde.domain.has_boundary or any(isinstance(part, NONSMOOTH_FUNCTIONS) for part in parts)
 
 
-@lru_cache(maxsize=16)
 def is_smooth(sde: SDE) -> bool:
     """Return whether there is no boundary, and the coefficients are clearly smooth everywhere."""
+    return not sde.domain.has_boundary and has_smooth_coefficients(sde)
+
+
+@lru_cache(maxsize=16)
+def has_smooth_coefficients(sde: SDE) -> bool:
+    """Return whether the coefficients are clearly smooth everywhere, whatever the domain."""
     formulas = _coefficients(sde)
+    parts = subexpressions(formulas)
     branch_points = [
         part.args[0]
-        for part in subexpressions(formulas)
+        for part in parts
         if isinstance(part, sympy.log) or (part.is_Pow and not part.exp.is_Integer)
     ]
     return not (
-        has_kink_or_boundary(sde)
+        any(isinstance(part, NONSMOOTH_FUNCTIONS) for part in parts)
         or any(map(may_have_pole, formulas))
         or not all(map(_is_clearly_positive, branch_points))
     )

@@ -36,6 +36,11 @@ def euler_error(h):
     return (1 + 2 * h) ** (1 / h) - math.e**2
 
 
+def euler_strong_error(h):
+    cross = math.e**2 * (1 + 3 * h) ** (1 / h)
+    return np.sqrt(((1 + 2 * h) ** 2 + h) ** (1 / h) - 2 * cross + math.e**5)
+
+
 def orders_of(out, kind):
     return table(out, "orders").query("kind == @kind").set_index("scheme")
 
@@ -62,9 +67,7 @@ def test_the_weak_error_is_the_closed_form_and_far_narrower_than_a_mean(geometri
 
 def test_eulers_strong_error_is_the_closed_form(geometric):
     rows = table(geometric, "strong_error").query("scheme == 'euler' and time == 1")
-    h, steps = rows.h, 1 / rows.h
-    squares = ((1 + 2 * h) ** 2 + h) ** steps - 2 * math.e**2 * (1 + 3 * h) ** steps + math.e**5
-    assert_covers(rows.rename(columns={"rms": "value"}), np.sqrt(squares))
+    assert_covers(rows.rename(columns={"rms": "value"}), euler_strong_error(rows.h))
 
 
 def test_a_finite_time_study_gives_means_over_time_and_says_nothing_of_the_long_run(geometric):
@@ -115,6 +118,7 @@ def test_a_reference_of_lower_strong_order_does_not_flatten_the_order(tmp_path):
 
 def test_an_unresolved_error_is_left_out_and_the_suggested_paths_resolve_it(tmp_path):
     keys = {**GEOMETRIC, "scheme": "euler", "h": [2**-1, 2**-2, 2**-3, 2**-10], "paths": 1000}
+    keys["save_at"] = [1]
     out = run_stages(tmp_path / "few", **keys)
     rows = table(out, "weak_error")
     assert list(rows.resolved) == [True, True, True, False]
@@ -180,6 +184,18 @@ def test_the_interval_of_an_order_covers_its_limit_although_the_slope_does_not(o
     fit = exact_order(steps, errors, 1e-9 * abs(errors), np.ones(4, bool))
     assert fit.low < order < fit.high < fit.low + 0.3
     assert (abs(fit.slope - order) > 0.04) == bool(curvature)
+
+
+def test_steps_that_are_too_coarse_for_the_limit_give_the_orders_on_either_side():
+    """Euler's exact strong error has slopes of 0.60 to 0.66 here, and no trend towards 1/2."""
+    h = 2.0 ** -np.arange(3, 7)
+    fit = exact_order(h, euler_strong_error(h), 0 * h, np.ones(4, bool))
+    assert fit.low > 0.6
+    assert fit.widened_to_half_integers()[:3] == (fit.slope, 0.5, 1)
+    h /= 16
+    fit = exact_order(h, euler_strong_error(h), 0 * h, np.ones(4, bool))
+    assert fit.widened_to_half_integers() == fit
+    assert fit.low < 0.5 < fit.high < 0.56
 
 
 def test_an_order_is_not_fitted_across_a_change_of_sign():
