@@ -39,7 +39,9 @@ class Order(NamedTuple):
         if np.isnan(self.slope) or self.low <= round(2 * self.slope) / 2 <= self.high:
             return self
         below = math.floor(2 * self.slope) / 2
-        return self._replace(low=min(self.low, below), high=max(self.high, below + 1 / 2))
+        # An error that falls at a slope over 1/4 is no mixture with a term of order 0.
+        low = self.low if 1 / 4 < self.slope < 1 / 2 else min(self.low, below)
+        return self._replace(low=low, high=max(self.high, below + 1 / 2))
 
 
 def sampled_order(

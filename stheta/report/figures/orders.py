@@ -6,25 +6,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import sympy
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from stheta import notation
 from stheta.ensemble.grid import Place
 from stheta.report.figures import style
-from stheta.report.figures.labels import log_tick_label, method_label, reference_phrase
+from stheta.report.figures.labels import (
+    log_tick_label,
+    method_label,
+    reference_phrase,
+    variable_label,
+)
 from stheta.report.figures.style import LOG_AXIS_MAX, LOG_AXIS_MIN, Drawing
 from stheta.report.results import ReportData, select_rows
 from stheta.study.settings import Study
 
 _MAX_OBSERVABLES = 4
-_MAX_TITLE_LENGTH = 30
+_MAX_TITLE_OPERATIONS = 8
 _TIME_UNITS = {"s": 1, "ms": 1e-3, "µs": 1e-6, "ns": 1e-9}
 _MAX_METHODS_IN_COLUMN = 3  # more need the width of a page, with the legend beside the panel
 _PANEL_HEIGHT = 2.5  # inches
 _LEGEND_ROW_HEIGHT = 0.165
 _GUIDE_STYLES = {0.5: ("1/2", "--"), 1: ("1", ":"), 1.5: ("3/2", (0, (6, 2, 1, 2))), 2: ("2", "-.")}
 _GUIDE_GAP = 1.8  # the factor between a guide line and the nearest curve
+_LIMIT_STYLE = {"ls": "none", "marker": "$↧$", "ms": 8, "mew": 0.3}
 _STRONG_LABEL = r"$(\mathbb{E}\,|X^h_T-X_T|^2)^{1/2}$"
 _WEAK_LABEL = r"$|\mathbb{E}\,f(X^h)-\mathbb{E}\,f(X)|$"
 _UNRESOLVED_CAPTION = " An arrow marks the upper confidence limit of an error that is not resolved."
@@ -76,7 +83,7 @@ def draw_weak_order(results: ReportData) -> Drawing | None:
     for axes, name in zip(panels, shown, strict=True):
         _draw_against_step(axes, by_name[name], study.steps)
         axes.set_ylabel(_WEAK_LABEL)
-        axes.set_title(textwrap.fill(_observable_title(study, name), width=48), parse_math=False)
+        axes.set_title(_observable_title(study, name))
     curves = [curve for name in shown for curve in by_name[name]]
     when = "in the long run" if study.is_long_run else f"at t = {study.horizon:g}"
     caption = f"The weak error {when}, from x0 = {notation.shorten_point(results.starts[0])}."
@@ -96,10 +103,10 @@ def draw_weak_order(results: ReportData) -> Drawing | None:
 def draw_work_precision(results: ReportData) -> Drawing | None:
     """Draw each method's strong error, and one weak error, against the processor time of a path."""
     panel_data = {"strong error": _strong_curves(results)}
-    for name in results.study.observables:
-        curves = _weak_curves(results, name)
-        if len(panel_data) < 2 and any(curve.errors.resolved.sum() > 1 for curve in curves):
-            panel_data[f"weak error in {name}"] = curves
+    weak = {name: _weak_curves(results, name) for name in results.study.observables}
+    if weak:
+        best = max(weak, key=lambda name: sum(each.errors.resolved.sum() for each in weak[name]))
+        panel_data[f"weak error in {best}"] = weak[best]
     panel_data = {
         title: curves
         for title, curves in panel_data.items()
@@ -141,9 +148,18 @@ def draw_work_precision(results: ReportData) -> Drawing | None:
 
 
 def _observable_title(study: Study, name: str) -> str:
-    """Return an observable's formula as a panel's title, or its name if the formula is long."""
-    text = study.observables[name].text
-    return f"f = {text if len(text) <= _MAX_TITLE_LENGTH else name}"
+    """Return a short polynomial in mathtext, and any other observable by its name."""
+    expression = study.observables[name].expression
+    has_plain_symbols = all(variable_label(s.name) != s.name for s in expression.free_symbols)
+    if has_plain_symbols and _is_short_polynomial(expression):
+        return f"$f = {sympy.latex(expression)}$"
+    return "$f$: " + textwrap.fill(name, width=44).replace("$", r"\$")
+
+
+def _is_short_polynomial(expression: sympy.Expr) -> bool:
+    """Return whether an expression is a short polynomial, which mathtext can always typeset."""
+    is_short = sympy.count_ops(expression) <= _MAX_TITLE_OPERATIONS
+    return is_short and not expression.atoms(sympy.Function) and bool(expression.is_polynomial())
 
 
 def _strong_curves(results: ReportData) -> list[_Curve]:
@@ -188,6 +204,11 @@ def _upper_limits(errors: pd.DataFrame) -> pd.Series:
     return limits.where(limits.between(LOG_AXIS_MIN, LOG_AXIS_MAX))
 
 
+def _has_upper_limits(curves: Sequence[_Curve]) -> bool:
+    """Return whether some error is not resolved, and is drawn as its upper limit."""
+    return any((_upper_limits(c.errors).notna() & ~c.errors.resolved).any() for c in curves)
+
+
 def _has_points(curves: Sequence[_Curve]) -> bool:
     """Return whether some method has an error, or a limit on one, at two step sizes or more."""
     return any(_upper_limits(curve.errors).notna().sum() > 1 for curve in curves)
@@ -195,7 +216,7 @@ def _has_points(curves: Sequence[_Curve]) -> bool:
 
 def _panels(count: int, curves: Sequence[_Curve]) -> tuple[Figure, list[Any]]:
     """Return a figure with a column of panels, each with room for a legend of its own."""
-    legend_height = _LEGEND_ROW_HEIGHT * (len(curves) + 3)
+    legend_height = _LEGEND_ROW_HEIGHT * (len(curves) + 4)
     size = (style.PAGE_WIDTH, count * max(_PANEL_HEIGHT + 0.3, legend_height + 0.5))
     if len(curves) <= _MAX_METHODS_IN_COLUMN:
         figure = Figure(figsize=(style.COLUMN_WIDTH * min(count, 2), 1), layout="constrained")
@@ -222,10 +243,12 @@ def _draw_against_step(axes: Any, curves: Sequence[_Curve], steps: Sequence[floa
             errors.h, *np.where(errors.resolved, ends, np.nan), curve_style["color"], lw=0.6
         )
         limits = _upper_limits(errors).where(~errors.resolved)
-        axes.plot(errors.h, limits, ls="none", marker="$↧$", ms=6, mew=0.3, c=curve_style["color"])
+        axes.plot(errors.h, limits, color=curve_style["color"], **_LIMIT_STYLE)
         sizes += [*size.dropna(), *limits.dropna()]
     guides = _draw_guides(axes, curves)
     sizes += [height for line in guides for height in line.get_ydata()]
+    if _has_upper_limits(curves):
+        guides += axes.plot([], color=style.GREY, label="upper limit", **_LIMIT_STYLE)
     style.set_step_size_axis(axes, steps)
     style.set_log_y_axis(axes, [*sizes, max(sizes) / 10])
     axes.set_xlabel("$h$")
@@ -266,7 +289,7 @@ def _draw_guides(axes: Any, curves: Sequence[_Curve]) -> list[Any]:
 def _caption_ending(results: ReportData, curves: Sequence[_Curve]) -> str:
     """Return the sentences of a caption that explain the bars, the arrows and the orders."""
     text = " Bars are 95% intervals."
-    if any((_upper_limits(each.errors).notna() & ~each.errors.resolved).any() for each in curves):
+    if _has_upper_limits(curves):
         text += _UNRESOLVED_CAPTION
     if any(each.errors.value.isna().any() for each in curves):
         text += " Steps at which paths failed are left out."
