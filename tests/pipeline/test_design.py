@@ -108,6 +108,7 @@ CHANGES = {
     "scheme": [["theta", "tamed"], {"name": "mine", "explicit": "-x"}],
     "sweep": [{}],
     "law": ["none"],
+    "stationary": [False],
 }
 
 
@@ -123,7 +124,7 @@ def test_no_setting_changes_a_result_without_changing_its_key(tmp_path):
     for key, value in changes:
         changed = OutputFolder(base.path, study_of(study_text(**{**SMALL, key: value})))
         for job in jobs_up_to_stage(changed.jobs, "reduce"):
-            if job.key in keys and not job.ensemble:
+            if job.key in keys and not job.ensemble and job.name != "timings":
                 execute(changed, job)
         assert contents(base.path, "reduced/*") == results, key
 

@@ -27,8 +27,9 @@ BASE = {
     "horizon": 2,
     "save_at": 1,
 }
-REDUCTIONS = {f"reduce/{name}" for name in ("moments", "distances", "laws", "mixing", "densities")}
-SOLVER_REDUCTIONS = {"reduce/moments", "reduce/laws", "reduce/densities"}  # these import the solver
+# These import the solver.
+SOLVER_REDUCTIONS = {f"reduce/{n}" for n in ("moments", "laws", "densities", "orders", "timings")}
+REDUCTIONS = SOLVER_REDUCTIONS | {"reduce/distances", "reduce/mixing"}
 CELLS = {"simulate/theta_1_h_0.125_x0_5", "simulate/theta_1_h_0.0625_x0_5"}
 SIMULATIONS = CELLS | {"reference/fine_theta_1_h_0.0078125_x0_5"}
 CHECK = {"check/check"}
@@ -105,7 +106,7 @@ def test_p_and_observables_rerun_no_simulation(home):
     assert not (home / "out/report.html").exists()  # it would show the old p
     assert (
         jobs_run_in_process(home, p=0.25, observables={"a": "x"})
-        == {"reduce/observables"} | VERDICTS
+        == {"reduce/observables", "reduce/orders", "reduce/laws"} | VERDICTS
     )
 
 
@@ -142,9 +143,8 @@ def test_cells_of_an_earlier_grid_stay_on_disk_and_out_of_the_tables(home):
 @pytest.mark.slow
 def test_the_seed_and_the_model_redo_what_depends_on_them(home):
     original = contents(home / "out", "tables/*")
-    assert (
-        jobs_run_after_change(home, seed=2) == SIMULATIONS | REDUCTIONS - {"reduce/laws"} | VERDICTS
-    )
+    sampled = REDUCTIONS - {"reduce/laws", "reduce/timings"}
+    assert jobs_run_after_change(home, seed=2) == SIMULATIONS | sampled | VERDICTS
     assert contents(home / "out", "tables/*") != original
     assert (
         jobs_run_in_process(home, model=scalar("-x", 1))

@@ -1,5 +1,6 @@
 """These test the report's page, tables and figures."""
 
+import base64
 import csv
 import os
 import re
@@ -142,8 +143,14 @@ def test_the_page_gives_every_verdicts_reason_and_a_study_file_that_reproduces_i
 def test_a_second_run_from_scratch_gives_the_same_bytes(markup_run, tmp_path):
     study, out = markup_run
     again = run_stages(tmp_path, study, until="report")
-    patterns = ("tables/*", "summary.json", "figures/*", "report.html")
-    assert contents(again, *patterns) == contents(out, *patterns)
+
+    def without_timings(folder):
+        files = contents(folder, "tables/*", "summary.json", "figures/*", "report.html")
+        del files["figures/work-precision.pdf"]
+        picture = base64.b64encode(files.pop("figures/work-precision.png"))
+        return files | {"report.html": files["report.html"].replace(picture, b"")}
+
+    assert without_timings(again) == without_timings(out)
 
 
 @pytest.mark.parametrize("kind", STUDY_KINDS)
