@@ -239,8 +239,9 @@ def _weak_error(
 def _paths_needed(study: Study, errors: list[_WeakError], index: int, order: Order) -> int | None:
     """Return about how many paths would resolve a weak error; None if more paths are not the cure.
 
-    The error's size is predicted from the nearest resolved step, at the fitted order or else at
-    order 1. With no such step it is taken as measured, but at least as large as its standard error.
+    The error's size is predicted from the nearest resolved step, at the fitted order or at order 1
+    if that is more, since coarse steps often show too low an order. With no such step it is taken
+    as measured, but at least as large as its standard error.
     """
     error = errors[index]
     standard_error = max(error.estimate.standard_error, error.half_width / 2)
@@ -250,7 +251,7 @@ def _paths_needed(study: Study, errors: list[_WeakError], index: int, order: Ord
     size = max(abs(error.estimate.value), standard_error)
     if resolved:
         nearest = min(resolved, key=lambda k: abs(k - index))
-        slope = order.slope if order.slope > 0 else 1
+        slope = order.slope if order.slope > 1 else 1
         step_ratio = study.steps[index] / study.steps[nearest]
         predicted = abs(errors[nearest].estimate.value) * step_ratio**slope
         size = min(predicted, abs(error.estimate.value) + error.half_width)

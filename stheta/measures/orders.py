@@ -15,6 +15,7 @@ from stheta.measures.fits import MIN_POINTS
 
 _MAX_POINTS = 5  # coarser steps would add more curvature than precision
 _LATER_TERMS = 0.5  # of the second fit's shift, as an allowance for the terms after D h
+_MIXED_ORDERS_GAP = 0.025  # the slope moves so far if the next term makes up 5% of the error
 
 # This takes weights on the logarithms of the errors, and returns their sum and its uncertainty.
 WeightedLogSum = Callable[[np.ndarray], tuple[float, float]]
@@ -33,15 +34,17 @@ class Order(NamedTuple):
         """Return the order, with what follows for its interval if the coefficients are smooth.
 
         The error then has an expansion in powers of h^(1/2) (Kloeden and Platen, 1992, chapter 5).
-        If the interval excludes the power nearest to the slope, two terms matter at these steps,
-        and it is widened to both.
+        The interval is widened to the power that is nearest to the slope. If that is far, two terms
+        matter at these steps, and it is widened to both.
         """
-        if np.isnan(self.slope) or self.low <= round(2 * self.slope) / 2 <= self.high:
+        if np.isnan(self.slope):
             return self
-        below = math.floor(2 * self.slope) / 2
-        # An error that falls at a slope over 1/4 is no mixture with a term of order 0.
-        low = self.low if 1 / 4 < self.slope < 1 / 2 else min(self.low, below)
-        return self._replace(low=low, high=max(self.high, below + 1 / 2))
+        nearest = round(2 * self.slope) / 2
+        powers = [nearest]
+        if max(self.low - nearest, nearest - self.high) > _MIXED_ORDERS_GAP:
+            other = nearest + math.copysign(1 / 2, self.slope - nearest)
+            powers += [other] if other > 0 else []  # an error that falls has no term of order 0
+        return self._replace(low=min(self.low, *powers), high=max(self.high, *powers))
 
 
 def sampled_order(

@@ -9,7 +9,7 @@ import pytest
 
 from stheta import InputError, open_results
 from stheta.measures.estimate import Estimate
-from stheta.measures.orders import exact_order, sampled_order
+from stheta.measures.orders import Order, exact_order, sampled_order
 from stheta.study.reading import load_study, study_from_dict
 from tests.support.assertions import assert_covers
 from tests.support.known_means import scalar
@@ -196,6 +196,7 @@ def test_steps_that_are_too_coarse_for_the_limit_give_the_orders_on_either_side(
     fit = exact_order(h, euler_strong_error(h), 0 * h, np.ones(4, bool))
     assert fit.widened_to_half_integers() == fit
     assert fit.low < 0.5 < fit.high < 0.56
+    assert Order(0.998, 0.997, 0.999).widened_to_half_integers()[:3] == (0.998, 0.997, 1)
 
 
 def test_an_order_is_not_fitted_across_a_change_of_sign():

@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from stheta import notation
 from stheta.ensemble.grid import Place
+from stheta.measures.fits import MIN_POINTS
 from stheta.report.figures import style
 from stheta.report.figures.labels import (
     log_tick_label,
@@ -175,7 +176,7 @@ def _strong_curves(results: ReportData) -> list[_Curve]:
 
 
 def _weak_curves(results: ReportData, name: str) -> list[_Curve]:
-    """Return each method's weak errors in one observable, by the estimator that resolves more."""
+    """Return each method's weak errors in one observable, from the laws if those suffice."""
     if "weak_error" not in results.tables:
         return []
     curves = []
@@ -183,7 +184,7 @@ def _weak_curves(results: ReportData, name: str) -> list[_Curve]:
         where = {"x0": results.starts[0], "name": name, **method}
         rows = results.rows("weak_error", **where)
         law, coupled = (select_rows(rows, estimator=each) for each in ("law", "coupled"))
-        uses_law = not law.empty and law.resolved.sum() >= coupled.resolved.sum()
+        uses_law = not law.empty and law.resolved.sum() >= min(coupled.resolved.sum(), MIN_POINTS)
         order = _order_row(
             results, kind="weak", estimator="law" if uses_law else "coupled", **where
         )
