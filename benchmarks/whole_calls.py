@@ -64,7 +64,7 @@ def main() -> None:
     print(
         f"Lorenz-63 to 0.003: {one:.1f} s on one core, {two:.1f} s on two: {one / two:.2f} times."
     )
-    seconds, memory = long_call(2, 1.2e-3)
+    seconds, memory = long_call(2, 2e-3)
     print(f"Peak memory: {rounds[0][1][1]:.0f} MB, and {memory:.0f} MB over {seconds:.0f} s.\n")
 
 
