@@ -74,6 +74,7 @@ def test_an_analysis_is_held_to_its_declared_tables_columns_and_settings():
 INPUT_OUTPUT_CODE = ("pipeline/", "study/", "ensemble/store.py", "ensemble/receipts.py", "files.py")
 
 
+@pytest.mark.slow
 def test_all_the_code_that_a_job_runs_is_in_its_key(tmp_path):
     folder = OutputFolder(tmp_path, study_of(study_text(**SMALL)))
     for job in folder.jobs:

@@ -51,7 +51,7 @@ STUDY_KINDS = {
             "x0": [[3] * 5, [-1] * 5],
         },
         "rate contraction mixing second-moment strong-error densities-over-time "
-        "stationary-density densities-by-start pairs kolmogorov-smirnov",
+        "stationary-density densities-by-start pairs kolmogorov-smirnov strong-order work-precision",
     ),
     "all fail": (
         {"model": scalar("x^2", 0.1), "x0": [50, 60], "observables": {"x": "x"}},
@@ -153,6 +153,7 @@ def test_a_second_run_from_scratch_gives_the_same_bytes(markup_run, tmp_path):
     assert without_timings(again) == without_timings(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", STUDY_KINDS)
 def test_each_kind_of_study_gets_the_figures_that_apply(tmp_path, kind):
     changes, expected = STUDY_KINDS[kind]

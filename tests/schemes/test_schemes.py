@@ -257,6 +257,7 @@ def test_milstein_has_a_computed_invariant_law_only_under_additive_noise():
     assert invariant_law(OU, 1, 0.1, scheme="milstein").equals(invariant_law(OU, 1, 0.1))
 
 
+@pytest.mark.slow
 def test_adding_schemes_to_a_study_runs_each_once_and_keeps_the_existing_stores(tmp_path):
     keys = {"theta": [0.75, 1], "x0": 1, "observables": {"mean": "x"}, "paths": 400}
     out = run_stages(tmp_path, **keys)
