@@ -85,5 +85,5 @@ def test_every_figure_is_published():
         for name in PAPER
         for path in (RESULTS / name).glob("figures/*.png")
     }
-    fresh = {each for each in fresh if each[1] != "work-precision.png"}  # it shows the machine
+    fresh = {each for each in fresh if each[1] != "work-precision.png"}  # it is timed
     assert fresh == {path.parts[-2:] for path in RESULTS.glob("published/*/*.png")}

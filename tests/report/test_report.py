@@ -51,7 +51,8 @@ STUDY_KINDS = {
             "x0": [[3] * 5, [-1] * 5],
         },
         "rate contraction mixing second-moment strong-error densities-over-time "
-        "stationary-density densities-by-start pairs kolmogorov-smirnov strong-order work-precision",
+        "stationary-density densities-by-start pairs kolmogorov-smirnov "
+        "strong-order work-precision",
     ),
     "all fail": (
         {"model": scalar("x^2", 0.1), "x0": [50, 60], "observables": {"x": "x"}},
