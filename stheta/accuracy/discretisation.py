@@ -15,7 +15,7 @@ from stheta.accuracy.step_size import TimeScales, floor_power_of_two, is_reversi
 from stheta.errors import InputError
 from stheta.model.nodes import subexpressions
 from stheta.model.sde import SDE
-from stheta.model.smoothness import has_additive_noise, is_smooth
+from stheta.model.smoothness import coefficients_of, has_additive_noise, is_smooth
 from stheta.schemes.built_in import baoab, heun, leimkuhler_matthews, theta
 from stheta.schemes.method import Method, Scheme
 
@@ -66,8 +66,7 @@ def _operations_per_step(sde: SDE, is_implicit: bool) -> float:
 
     Its terms are for the noises, the states, the coefficients and any linear solve.
     """
-    diffusion_entries = [sde.g[i][j] for i in range(sde.n) for j in sde.noises_of[i]]
-    formula_size = len(subexpressions([*sde.b, *diffusion_entries]))
+    formula_size = len(subexpressions(coefficients_of(sde)))
     noises = len(set().union(*sde.noises_of))
     if not is_implicit:
         return noises + sde.n / 4 + formula_size / 16

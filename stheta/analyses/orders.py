@@ -20,9 +20,9 @@ from stheta.analyses.analysis import (
     cells_and_references,
 )
 from stheta.analyses.paired_errors import Comparisons, compare_with_reference
+from stheta.analyses.study_observables import observables_of
 from stheta.ensemble.grid import Cell, Place
 from stheta.means.estimator import transient_of_series
-from stheta.means.observable import Observable
 from stheta.measures import extrapolation, tails
 from stheta.measures.estimate import Estimate
 from stheta.measures.extrapolation import Extrapolated
@@ -71,7 +71,7 @@ class _WeakError(NamedTuple):
 
 def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
     """Yield each cell's strong and weak errors, and their orders for each method and start."""
-    observables = [Observable.of(name, study.sde, f.text) for name, f in study.observables.items()]
+    observables = observables_of(study)
     for cells in study.groups_by_reference():
         comparisons = compare_with_reference(study, cells, observables, source)
         for cells_by_step in study.groups_along("h", among=cells):

@@ -8,6 +8,7 @@ import numpy as np
 
 from stheta import notation
 from stheta.analyses.analysis import EnsembleReader
+from stheta.analyses.study_observables import observables_of
 from stheta.analyses.survey import assess_stationarity
 from stheta.diagnostics.records import Code, Diagnostic, has_code
 from stheta.ensemble.grid import Cell, row_label
@@ -50,9 +51,7 @@ def study_means(study: Study, source: EnsembleReader) -> list[CellMean]:
 
     They are ordered by start, then by scheme and theta, then by observable, and then by falling h.
     """
-    observables = [
-        Observable.of(name, study.sde, formula.text) for name, formula in study.observables.items()
-    ]
+    observables = observables_of(study)
     means: dict[tuple[Cell, str], list[CellMean]] = {}
     # Observables that depend on the same states share one pass over the ensembles.
     for view in dict.fromkeys(observable.view for observable in observables):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from stheta.analyses.analysis import Analysis, EnsembleReader, Rows, Table
-from stheta.means.observable import Observable
+from stheta.analyses.study_observables import observables_of
 from stheta.measures.estimate import BatchMeans
 from stheta.study.settings import Study
 
@@ -21,7 +21,7 @@ def reduce(study: Study, source: EnsembleReader) -> Iterator[Rows]:
 
     It is NaN at a time when the observable is not finite on some path that has not failed.
     """
-    observables = [Observable.of(name, study.sde, f.text) for name, f in study.observables.items()]
+    observables = observables_of(study)
     for cell in study.cells:
         means = [BatchMeans(study.paths) for _ in observables]
         survivors = np.zeros(len(study.times), dtype=int)

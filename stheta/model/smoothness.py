@@ -17,7 +17,7 @@ def has_additive_noise(sde: SDE) -> bool:
 @lru_cache(maxsize=16)
 def has_kink_or_boundary(sde: SDE) -> bool:
     """Return whether a coefficient has a kink or a jump, or the domain has a boundary."""
-    parts = subexpressions(_coefficients(sde))
+    parts = subexpressions(coefficients_of(sde))
     return sde.domain.has_boundary or any(isinstance(part, NONSMOOTH_FUNCTIONS) for part in parts)
 
 
@@ -29,7 +29,7 @@ def is_smooth(sde: SDE) -> bool:
 @lru_cache(maxsize=16)
 def has_smooth_coefficients(sde: SDE) -> bool:
     """Return whether the coefficients are clearly smooth everywhere, whatever the domain."""
-    formulas = _coefficients(sde)
+    formulas = coefficients_of(sde)
     parts = subexpressions(formulas)
     branch_points = [
         part.args[0]
@@ -56,6 +56,6 @@ def _is_clearly_positive(expression: sympy.Expr) -> bool:
     return bool(constant > 0 and rest.is_nonnegative)
 
 
-def _coefficients(sde: SDE) -> list[sympy.Expr]:
+def coefficients_of(sde: SDE) -> list[sympy.Expr]:
     """Return the drift, and then the entries of the diffusion that are not 0."""
     return [*sde.b, *(sde.g[i][j] for i in range(sde.n) for j in sde.noises_of[i])]
